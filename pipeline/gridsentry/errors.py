@@ -1,0 +1,35 @@
+"""The failures that reach a user as one message, with no traceback."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+MOST_LISTED = 8
+
+
+class GridSentryError(Exception):
+    """Something failed, and the message says what."""
+
+
+class InputError(GridSentryError):
+    """A file, setting or argument is wrong. The message names the place and the mend."""
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A sentence to append to a message, or nothing when no choice is close."""
+    close = difflib.get_close_matches(word, list(choices), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def some_of(names: Sequence[object]) -> str:
+    """A list short enough for a message."""
+    listed = ", ".join(str(name) for name in names[:MOST_LISTED])
+    rest = len(names) - MOST_LISTED
+    return f"{listed} and {rest} more" if rest > 0 else listed
+
+
+def raise_faults(faults: Sequence[str]) -> None:
+    """Report all that validation found at once, so that one round of edits mends the file."""
+    if faults:
+        rest = len(faults) - MOST_LISTED
+        more = [f"... and {rest} more faults."] if rest > 0 else []
+        raise InputError("\n".join([*faults[:MOST_LISTED], *more]))

@@ -1,0 +1,1 @@
+"""The network, its meters and areas, and what the meters should read."""

@@ -1,0 +1,105 @@
+"""What each meter should read in a given state, and the derivatives of that: compiled.
+
+Every AC meter reads a function of one phasor, a weighted sum of bus voltages. That is the current
+out of a bus or into a branch or, with a single weight of 1, the bus's own voltage. The state holds
+each bus's angle and magnitude in turn. A DC meter reads a weighted sum of angles, the only state.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsentry.arrays import Complexes, Floats, Indices, Mask, compiled
+
+ACTIVE, REACTIVE, MAGNITUDE, ANGLE = range(4)
+
+# Below this, in per unit, a current's angle is noise and its magnitude has a kink.
+LEAST_PHASOR = 0.02
+
+
+class Equations(NamedTuple):
+    """One sparse row of weights per meter. `precision` is 1/sigma, in per unit."""
+
+    linear: bool
+    function: Indices
+    at_bus: Indices
+    row_start: Indices
+    bus: Indices
+    weight: Complexes
+    constant: Floats
+    precision: Floats
+    is_current: Mask
+
+
+@compiled
+def wrap(angle: float) -> float:
+    return angle - 2.0 * math.pi * math.floor(angle / (2.0 * math.pi) + 0.5)
+
+
+@compiled
+def evaluate(
+    equations: Equations, state: Floats, voltage: Complexes, phasor: Complexes, value: Floats
+) -> None:
+    """Fill each bus's `voltage`, and each meter's `phasor` and `value`."""
+    linear, function, at_bus, row_start, bus, weight, constant, _, _ = equations
+    for at in range(len(voltage)):
+        if linear:
+            voltage[at] = state[at]
+        else:
+            angle, magnitude = state[2 * at], state[2 * at + 1]
+            voltage[at] = complex(magnitude * math.cos(angle), magnitude * math.sin(angle))
+    for row in range(len(value)):
+        total = 0j
+        for entry in range(row_start[row], row_start[row + 1]):
+            total += weight[entry] * voltage[bus[entry]]
+        phasor[row] = total
+        if linear:
+            value[row] = total.real + constant[row]
+        elif function[row] == MAGNITUDE:
+            value[row] = math.sqrt(total.real**2 + total.imag**2)
+        elif function[row] == ANGLE:
+            value[row] = math.atan2(total.imag, total.real)
+        else:
+            power = voltage[at_bus[row]] * total.conjugate()
+            value[row] = power.real if function[row] == ACTIVE else power.imag
+
+
+@compiled
+def differentiate(
+    equations: Equations, state: Floats, voltage: Complexes, phasor: Complexes, jacobian: Floats
+) -> None:
+    """Fill the sigma-scaled Jacobian, from what `evaluate` left for the same state."""
+    linear, function, at_bus, row_start, bus, weight, _, precision, _ = equations
+    for row in range(len(phasor)):
+        size = max(abs(phasor[row]), 1e-3 * LEAST_PHASOR)
+        for entry in range(row_start[row], row_start[row + 1]):
+            if linear:
+                jacobian[entry] = weight[entry].real * precision[row]
+                continue
+            at = bus[entry]
+            term = weight[entry] * voltage[at]
+            # Each derivative is the real part of one of these, by angle and by log magnitude.
+            if function[row] >= MAGNITUDE:
+                by_size = term * phasor[row].conjugate() / size
+                if function[row] == ANGLE:
+                    by_size *= -1j / size
+                by_angle = 1j * by_size
+            else:
+                across = voltage[at_bus[row]] * term.conjugate()
+                own = voltage[at] * phasor[row].conjugate() if at == at_bus[row] else 0j
+                turn = 1 + 0j if function[row] == ACTIVE else -1j
+                by_size, by_angle = turn * (own + across), turn * 1j * (own - across)
+            jacobian[2 * entry] = by_angle.real * precision[row]
+            jacobian[2 * entry + 1] = by_size.real * precision[row] / state[2 * at + 1]
+
+
+@compiled
+def evaluate_scans(equations: Equations, states: Floats, bus_count: int) -> Floats:
+    """(scans, meters) values for (scans, states)."""
+    values = np.empty((len(states), len(equations.function)))
+    voltage = np.empty(bus_count, np.complex128)
+    phasor = np.empty(values.shape[1], np.complex128)
+    for scan in range(len(states)):
+        evaluate(equations, states[scan], voltage, phasor, values[scan])
+    return values

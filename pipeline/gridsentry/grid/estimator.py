@@ -1,0 +1,127 @@
+"""The state estimator, and the linear projection that it makes at one operating point."""
+
+import math
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Mask
+from gridsentry.grid.equations import LEAST_PHASOR
+from gridsentry.grid.factor import solve_step
+from gridsentry.grid.model import MeasurementModel
+from gridsentry.grid.tracking import BLIND, Estimates, Workspace, linearise, track
+from gridsentry.state import State
+
+# An area has no reference bus and may hold states that nothing observes. These weak ties to the
+# last scan (1 rad, 0.1 pu) keep such states still, and are nothing beside any real meter.
+_AC_DAMPING = (1.0, 100.0)
+_FAINT_DAMPING = 1e-5
+
+
+def _workspace(model: MeasurementModel, start: Floats, damping: Floats, used: Mask) -> Workspace:
+    meters = len(model.meters)
+    work = Workspace(
+        state=start.copy(),
+        point=start.copy(),
+        used=used.copy(),
+        start=start.copy(),
+        damping=damping,
+        jacobian=np.zeros(len(model.pattern.column)),
+        factor=np.zeros(len(model.pattern.factor_row)),
+        leverage=np.zeros(meters),
+        voltage=np.zeros(len(model.buses), np.complex128),
+        phasor=np.zeros(meters, np.complex128),
+        value=np.zeros(meters),
+        misfit=np.zeros(meters),
+        moved=np.zeros(meters),
+        step=np.zeros(len(start)),
+    )
+    linearise(model.equations, model.pattern, work)
+    return work
+
+
+class Estimator:
+    """Follows the grid's state through scans, starting from the case's voltages.
+
+    Args:
+        tolerance: stop when a step moves no meter by more than this many sigmas. The last step
+            is taken too, so what remains is some twenty times smaller.
+        gross: leave a reading out of the estimate when its residual is larger than this.
+    """
+
+    def __init__(
+        self, model: MeasurementModel, *, tolerance: float = 0.5, gross: float = math.inf
+    ) -> None:
+        self.model = model
+        self.trusted = np.ones(len(model.meters), bool)
+        self._tolerance, self._gross = tolerance, gross
+        start = model.state_of(model.network.buses.voltage)
+        damping = np.resize(_FAINT_DAMPING if model.linear else _AC_DAMPING, len(start))
+        self._work = _workspace(model, start, damping, self.trusted)
+
+    def estimate(self, readings: Floats) -> Estimates:
+        """`readings` is (scans, meters), per unit, with NaN where one is missing."""
+        readings = np.require(readings, np.float64, ["C", "W"])
+        out = Estimates(
+            np.empty_like(readings),
+            np.empty_like(readings),
+            np.empty_like(readings),
+            np.empty((len(readings), len(self._work.state))),
+            np.empty(len(readings), bool),
+        )
+        equations, pattern = self.model.equations, self.model.pattern
+        limits = (self._tolerance, self._gross)
+        track(equations, pattern, self._work, readings, self.trusted, *limits, out)
+        return out
+
+    def switch_to(self, model: MeasurementModel) -> None:
+        """Go on from the same state with `self.model.on(...)`."""
+        self.model = model
+        linearise(model.equations, model.pattern, self._work)
+
+    def snapshot(self) -> State:
+        work = self._work
+        saved = {"state": work.state, "point": work.point, "used": work.used}
+        return {name: array.copy() for name, array in {**saved, "trusted": self.trusted}.items()}
+
+    def restore(self, state: State) -> None:
+        work = self._work
+        work.state[:], work.point[:], work.used[:] = state["state"], state["point"], state["used"]
+        self.trusted[:] = state["trusted"]
+        self.switch_to(self.model)
+
+
+class Projection:
+    """P = I - J (J'J)⁻¹ J' on sigma-scaled readings, at the case's voltages or at `state`."""
+
+    def __init__(
+        self, model: MeasurementModel, state: Floats | None = None, used: Mask | None = None
+    ) -> None:
+        self.model = model
+        state = model.state_of(model.network.buses.voltage) if state is None else state
+        used = np.ones(len(model.meters), bool) if used is None else used
+        self._work = work = _workspace(model, state, np.full(len(state), _FAINT_DAMPING), used)
+        too_small = model.equations.is_current & (np.abs(work.phasor) <= LEAST_PHASOR)
+        if too_small.any():
+            work.used[too_small] = False
+            linearise(model.equations, model.pattern, work)
+        self.used = work.used
+        self.leverage = work.leverage
+        self.variance: Floats = np.where(self.used, np.clip(1 - work.leverage, 0, 1), 0)
+
+    @property
+    def blind(self) -> Mask:
+        return self.used & (self.variance < BLIND)
+
+    def apply(self, errors: Floats) -> Floats:
+        """What is left of sigma-scaled errors when a change of state has explained all it can."""
+        work, errors = self._work, np.where(self.used, errors, 0.0)
+        work.step[:] = 0
+        solve_step(self.model.pattern, work.jacobian, work.factor, errors, work.step, work.moved)
+        return np.where(self.used, errors - work.moved, 0.0)
+
+    def correlation(self, meter: int) -> Floats:
+        """Between one meter's standardised residual and every meter's."""
+        column = self.apply(np.eye(1, len(self.used), meter)[0])
+        spread = np.sqrt(np.maximum(self.variance, BLIND))
+        correlation: Floats = np.clip(column / (spread * spread[meter]), -1, 1)
+        return correlation

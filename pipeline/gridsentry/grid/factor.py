@@ -1,0 +1,147 @@
+"""The gain matrix J'J of a sparse Jacobian, factorised as L D L' in a pattern found once.
+
+A library factorisation cannot be called from a compiled loop, nor does one give the entries of
+the inverse that the residuals' variances need.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gridsentry.arrays import Floats, Indices, Ints, Mask, compiled
+
+# Keeps a pivot positive where rounding in a very stiff row would swallow the damping.
+_RELATIVE_DAMPING = 1e-14
+
+
+class Pattern(NamedTuple):
+    """The Jacobian by rows, and the factor by columns with the diagonal first.
+
+    `pair_slot` gives, for each pair of entries in each Jacobian row, its place in the factor.
+    """
+
+    row_start: Indices
+    column: Indices
+    factor_start: Indices
+    factor_row: Indices
+    pair_slot: Indices
+
+
+def elimination_order(rows: sparse.csr_array) -> Ints:
+    """An order of the columns that keeps the factor sparse."""
+    coupling = (rows.T @ rows).tocsc()
+    dominant = sparse.diags_array(coupling.sum(axis=0) + 1.0) + coupling
+    options = {"SymmetricMode": True}
+    return np.argsort(splu(dominant.tocsc(), "MMD_AT_PLUS_A", 0.0, options=options).perm_c)
+
+
+def analyse(rows: sparse.csr_array) -> Pattern:
+    """Find the factor's pattern for a Jacobian with these entries, in sorted order."""
+    size = rows.shape[1]
+    coupling = sparse.triu(rows.T @ rows, k=1, format="csr")
+    below = [set(part.tolist()) for part in np.split(coupling.indices, coupling.indptr[1:-1])]
+    for entries in below:
+        if entries:
+            parent = min(entries)
+            below[parent] |= entries - {parent}
+    counts = [len(entries) + 1 for entries in below]
+    factor_row = np.concatenate([[own, *sorted(entries)] for own, entries in enumerate(below)])
+    keys = np.repeat(np.arange(size), counts) * size + factor_row
+
+    # Pair each entry with itself and the later ones of its row.
+    entry = np.arange(rows.nnz)
+    partners = np.repeat(rows.indptr[1:], np.diff(rows.indptr)) - entry
+    first = np.repeat(entry, partners)
+    second = first + np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
+    column = rows.indices.astype(np.int64)
+    slots = np.searchsorted(keys, column[first] * size + column[second])
+    parts = (rows.indptr, column, np.r_[0, np.cumsum(counts)], factor_row, slots)
+    return Pattern(*(part.astype(np.uint32) for part in parts))
+
+
+@compiled
+def factorise(
+    pattern: Pattern, jacobian: Floats, used: Mask, damping: Floats, factor: Floats
+) -> None:
+    """Fill `factor` with L below the diagonal and 1/D on it, for the rows in use."""
+    row_start, _, start, factor_row, pair_slot = pattern
+    factor[:] = 0.0
+    pair = 0
+    for row in range(len(used)):
+        weight = 1.0 if used[row] else 0.0
+        for first in range(row_start[row], row_start[row + 1]):
+            for second in range(first, row_start[row + 1]):
+                factor[pair_slot[pair]] += weight * jacobian[first] * jacobian[second]
+                pair += 1
+    for state in range(len(damping)):
+        factor[start[state]] += damping[state] + _RELATIVE_DAMPING * factor[start[state]]
+    for state in range(len(damping)):
+        inverse_pivot = 1.0 / max(factor[start[state]], damping[state])
+        factor[start[state]] = inverse_pivot
+        for first in range(start[state] + 1, start[state + 1]):
+            multiplier = factor[first] * inverse_pivot
+            slot = np.int64(start[factor_row[first]])
+            for second in range(first, start[state + 1]):
+                while factor_row[slot] != factor_row[second]:
+                    slot += 1
+                factor[slot] -= multiplier * factor[second]
+            factor[first] = multiplier
+
+
+@compiled
+def find_leverage(pattern: Pattern, jacobian: Floats, factor: Floats, leverage: Floats) -> None:
+    """Fill `leverage` with j G⁻¹ j' for each row j, by Takahashi's recurrence."""
+    row_start, _, start, factor_row, pair_slot = pattern
+    inverse = np.zeros(len(factor))
+    for state in range(len(start) - 2, -1, -1):
+        for first in range(start[state] + 1, start[state + 1]):
+            slot = np.int64(start[factor_row[first]])
+            total = factor[first] * inverse[slot]
+            for second in range(first + 1, start[state + 1]):
+                while factor_row[slot] != factor_row[second]:
+                    slot += 1
+                total += factor[second] * inverse[slot]
+                inverse[second] -= factor[first] * inverse[slot]
+            inverse[first] -= total
+        diagonal = factor[start[state]]
+        for entry in range(start[state] + 1, start[state + 1]):
+            diagonal -= factor[entry] * inverse[entry]
+        inverse[start[state]] = diagonal
+    pair = 0
+    for row in range(len(leverage)):
+        total = 0.0
+        for first in range(row_start[row], row_start[row + 1]):
+            for second in range(first, row_start[row + 1]):
+                term = jacobian[first] * jacobian[second] * inverse[pair_slot[pair]]
+                total += term if first == second else 2.0 * term
+                pair += 1
+        leverage[row] = total
+
+
+@compiled
+def solve_step(
+    pattern: Pattern, jacobian: Floats, factor: Floats, misfit: Floats, step: Floats, moved: Floats
+) -> None:
+    """Solve G step = J' misfit + step, in place, and fill `moved` with J step."""
+    row_start, column, start, factor_row, _ = pattern
+    one = np.uint32(1)
+    for row in range(len(misfit)):
+        value = misfit[row]
+        for entry in range(row_start[row], row_start[row + 1]):
+            step[column[entry]] += jacobian[entry] * value
+    for state in range(len(step)):
+        value = step[state]
+        for entry in range(start[state] + one, start[state + 1]):
+            step[factor_row[entry]] -= factor[entry] * value
+    for state in range(len(step) - 1, -1, -1):
+        value = step[state] * factor[start[state]]
+        for entry in range(start[state] + one, start[state + 1]):
+            value -= factor[entry] * step[factor_row[entry]]
+        step[state] = value
+    for row in range(len(misfit)):
+        value = 0.0
+        for entry in range(row_start[row], row_start[row + 1]):
+            value += jacobian[entry] * step[column[entry]]
+        moved[row] = value

@@ -1,0 +1,111 @@
+"""Meters: what each one reads, where, and in which unit."""
+
+import math
+from dataclasses import dataclass
+
+from gridsentry.grid.network import Network
+
+NO_BRANCH = -1
+
+# The first unit of each kind is its default.
+UNITS = {
+    "p": ("MW", "kW", "W", "GW", "pu"),
+    "q": ("Mvar", "kvar", "var", "pu"),
+    "v": ("pu", "kV", "V"),
+    "va": ("deg", "rad"),
+    "i": ("pu", "kA", "A"),
+    "ia": ("deg", "rad"),
+    "status": ("",),
+}
+ANGLES = ("va", "ia")
+NEEDS_BRANCH = ("i", "ia", "status")
+
+_MEGAWATTS = {"GW": 1e3, "MW": 1.0, "kW": 1e-3, "W": 1e-6, "Mvar": 1.0, "kvar": 1e-3, "var": 1e-6}
+_THOUSANDS = {"kV": 1.0, "V": 1e-3, "kA": 1.0, "A": 1e-3}
+_TYPICAL_SIGMA = {
+    "p": (1.0, "MW"),
+    "q": (1.0, "Mvar"),
+    "v": (0.004, "pu"),
+    "va": (0.05, "deg"),
+    "i": (0.005, "pu"),
+    "ia": (0.2, "deg"),
+    "status": (1.0, ""),
+}
+
+
+@dataclass(frozen=True)
+class Meter:
+    """`bus` and `branch` are positions in the network; a flow is out of `bus`.
+
+    `sigma` is in the meter's `unit`, and `per_unit` is what one of that unit is in the model.
+    """
+
+    id: str
+    kind: str
+    bus: int
+    branch: int = NO_BRANCH
+    sigma: float = 1.0
+    unit: str = "pu"
+    per_unit: float = 1.0
+    device: str = ""
+    area: str = ""
+
+
+def per_unit(unit: str, network: Network, bus: int) -> float:
+    """One `unit` in per unit or radians. Volts are line to line, as base voltages are."""
+    if unit in _MEGAWATTS:
+        return _MEGAWATTS[unit] / network.base_mva
+    if unit not in _THOUSANDS:
+        return math.pi / 180 if unit == "deg" else 1.0
+    base_kv = float(network.buses.base_kv[bus])
+    if base_kv <= 0:
+        raise ValueError(
+            f"the case gives bus {network.buses.number[bus]} no base voltage, so {unit} cannot be"
+            " converted. Set baseKV in the case, or give the readings in pu."
+        )
+    base = base_kv if unit.endswith("V") else network.base_mva / (math.sqrt(3) * base_kv)
+    return _THOUSANDS[unit] / base
+
+
+def place_meter(
+    network: Network,
+    kind: str,
+    bus: int,
+    branch: int = NO_BRANCH,
+    *,
+    name: str = "",
+    sigma: float | None = None,
+    unit: str | None = None,
+    device: str = "",
+    area: str = "",
+) -> Meter:
+    """A meter, with the default for whatever is not given."""
+    unit = UNITS[kind][0] if unit is None else unit
+    scale = per_unit(unit, network, bus)
+    if sigma is None:
+        typical, typical_unit = _TYPICAL_SIGMA[kind]
+        sigma = float(f"{typical * per_unit(typical_unit, network, bus) / scale:.6g}")
+    number = network.buses.number[bus]
+    if not name:
+        name = f"{kind.upper()} {number}"
+        if branch != NO_BRANCH:
+            other = network.buses.number[far_bus(network, bus, branch)]
+            name += f"-{other}/{network.circuit_of(branch)}"
+    return Meter(name, kind, bus, branch, sigma, unit, scale, device or f"bus {number}", area)
+
+
+def far_bus(network: Network, bus: int, branch: int) -> int:
+    return int(network.branches.start[branch] + network.branches.end[branch]) - bus
+
+
+def meter_everything(network: Network, *, active_only: bool = False) -> list[Meter]:
+    """Each closed branch's flow at its start, and each bus's injection and voltage."""
+    flows = [
+        (int(bus), branch)
+        for branch, bus in enumerate(network.branches.start)
+        if network.branches.closed[branch]
+    ]
+    buses = [(bus, NO_BRANCH) for bus in range(network.bus_count)]
+    places = {"p": flows + buses, "q": flows + buses, "v": buses}
+    kinds = ["p"] if active_only else list(places)
+    return [place_meter(network, kind, *place) for kind in kinds for place in places[kind]]

@@ -1,0 +1,160 @@
+"""The AC and DC measurement models of a set of meters, over just the buses that they touch."""
+
+import copy
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from gridsentry.arrays import Complexes, Floats
+from gridsentry.grid.equations import (
+    ACTIVE,
+    ANGLE,
+    LEAST_PHASOR,
+    MAGNITUDE,
+    REACTIVE,
+    Equations,
+    evaluate_scans,
+)
+from gridsentry.grid.factor import analyse, elimination_order
+from gridsentry.grid.meters import NO_BRANCH, Meter
+from gridsentry.grid.network import Network
+
+ModelName = Literal["ac", "dc"]
+
+_FUNCTION = {"p": ACTIVE, "q": REACTIVE, "v": MAGNITUDE, "i": MAGNITUDE, "va": ANGLE, "ia": ANGLE}
+KINDS_READ: dict[ModelName, tuple[str, ...]] = {"ac": tuple(_FUNCTION), "dc": ("p", "va")}
+
+
+class MeasurementModel:
+    """Values are per unit. `buses` lists the network positions that the state covers.
+
+    A *terminal* is one end of a branch: first all the starts, then all the ends.
+    """
+
+    def __init__(self, network: Network, meters: Sequence[Meter], name: ModelName = "ac") -> None:
+        self.meters = list(meters)
+        self.linear = name == "dc"
+        self.width = 1 if self.linear else 2
+        self.sigma = np.array([meter.sigma * meter.per_unit for meter in meters])
+        self._at = np.array([meter.bus for meter in meters], np.int64)
+        self._kind = np.array([meter.kind for meter in meters])
+        lines = network.branches
+        self._near, self._far = np.r_[lines.start, lines.end], np.r_[lines.end, lines.start]
+        self._lay_out(network)
+        self._bind(network)
+
+    def _lay_out(self, network: Network) -> None:
+        """Fix the sparsity. It covers open branches too, so that switching changes only values."""
+        count = len(self.meters)
+        branch = np.array([meter.branch for meter in self.meters], np.int64)
+        self._injection = (branch == NO_BRANCH) & np.isin(self._kind, ("p", "q"))
+        flows, injections = np.flatnonzero(branch != NO_BRANCH), np.flatnonzero(self._injection)
+        at_end = self._near[branch[flows]] != self._at[flows]
+        terminals = np.arange(len(self._near))
+        at_bus = sparse.csr_array(
+            (np.ones(len(terminals)), (self._near, terminals)), (network.bus_count, len(terminals))
+        )
+        owner, summed = at_bus[self._at[injections]].nonzero()
+        self._reader = np.r_[flows, injections[owner]]
+        self._terminal = np.r_[branch[flows] + at_end * network.branch_count, summed]
+
+        row = np.r_[np.arange(count), self._reader, self._reader]
+        bus = np.r_[self._at, self._near[self._terminal], self._far[self._terminal]]
+        touched, bus = np.unique(bus, return_inverse=True)
+        shape = (count, len(touched))
+        order = elimination_order(sparse.csr_array((np.ones(len(row)), (row, bus)), shape))
+        self.buses = touched[order]
+        bus = np.argsort(order)[bus]
+        self._local_at = bus[:count]
+        keys, self._entry = np.unique(row * shape[1] + bus, return_inverse=True)
+        self._rows = sparse.csr_array((np.ones(len(keys)), np.divmod(keys, shape[1])), shape)
+        entries = sparse.kron(self._rows, np.ones((1, self.width)), format="csr")
+        entries.sort_indices()
+        self.pattern = analyse(entries)
+
+    def _bind(self, network: Network) -> None:
+        self.network = network
+        near, far, constant = self._terminal_weights(network)
+        shunt = network.buses.shunt[self._at] * self._injection
+        own = np.isin(self._kind, ("v", "va")) + (0 if self.linear else shunt)
+        weight = np.zeros(self._rows.nnz, np.complex128)
+        np.add.at(weight, self._entry, np.r_[own, near[self._terminal], far[self._terminal]])
+        self.equations = Equations(
+            self.linear,
+            np.array([_FUNCTION[kind] for kind in self._kind], np.uint32),
+            self._local_at.astype(np.uint32),
+            self._rows.indptr.astype(np.uint32),
+            self._rows.indices.astype(np.uint32),
+            weight,
+            shunt.real + np.bincount(self._reader, constant[self._terminal], len(self.meters)),
+            1 / self.sigma,
+            np.isin(self._kind, ("i", "ia")),
+        )
+
+    def _terminal_weights(self, network: Network) -> tuple[Complexes, Complexes, Floats]:
+        """What flows into each terminal: near * its bus + far * the other bus + constant."""
+        lines = network.branches
+        if self.linear:
+            # A purely resistive branch has no DC model; its resistance is the nearest stand-in.
+            reactance = np.where(lines.reactance == 0, lines.resistance, lines.reactance)
+            susceptance = lines.closed / (reactance * np.abs(lines.tap))
+            shifted = susceptance * np.angle(lines.tap)
+            both = np.tile(susceptance, 2).astype(np.complex128)
+            return both, -both, np.r_[-shifted, shifted]
+        series = lines.closed / (lines.resistance + 1j * lines.reactance)
+        total = series + 0.5j * lines.charging * lines.closed
+        near = np.r_[total / np.abs(lines.tap) ** 2, total]
+        far = np.r_[-series / lines.tap.conj(), -series / lines.tap]
+        return near, far, np.zeros(len(near))
+
+    def on(self, network: Network) -> "MeasurementModel":
+        """The same meters on the same grid, with other line data or switch positions."""
+        model = copy.copy(self)
+        model._bind(network)
+        return model
+
+    def state_of(self, voltage: Complexes) -> Floats:
+        """(..., states) from (..., all buses of the network)."""
+        local = voltage[..., self.buses]
+        parts = [np.angle(local), np.abs(local)][: self.width]
+        return np.stack(parts, axis=-1).reshape(*local.shape[:-1], -1)
+
+    def voltage_of(self, state: Floats) -> Complexes:
+        """(..., all buses) from (..., states). A bus outside the model keeps the case's voltage."""
+        shape = (*state.shape[:-1], self.network.bus_count)
+        voltage = np.broadcast_to(self.network.buses.voltage, shape).copy()
+        magnitude = 1.0 if self.linear else state[..., 1::2]
+        voltage[..., self.buses] = magnitude * np.exp(1j * state[..., :: self.width])
+        return voltage
+
+    def values(self, states: Floats) -> Floats:
+        """(scans, meters) from (scans, states)."""
+        return evaluate_scans(self.equations, np.ascontiguousarray(states), len(self.buses))
+
+    def line_sensitivity(self, state: Floats) -> sparse.csr_array:
+        """How each value moves with a relative change of each r, then each x, then each b."""
+        count, nudge = self.network.branch_count, 1e-6
+        voltage = self.voltage_of(state)
+        drive = voltage.copy()
+        if self.linear:
+            drive[self.buses] = state
+
+        def inflow(network: Network) -> Complexes:
+            near, far, constant = self._terminal_weights(network)
+            flow: Complexes = near * drive[self._near] + far * drive[self._far] + constant
+            return flow[self._terminal]
+
+        base = inflow(self.network)
+        function = self.equations.function[self._reader]
+        size = np.maximum(np.abs(base), LEAST_PHASOR)
+        at = voltage[self._at[self._reader]].conj()
+        slope = np.choose(function, [at, 1j * at, base.conj() / size, -1j * base.conj() / size**2])
+        columns = []
+        for factors in 1 + nudge * np.eye(3)[:, :, None]:
+            change = (inflow(self.network.with_lines_scaled(factors)) - base) / nudge
+            data = (change if self.linear else slope * change).real
+            place = (self._reader, self._terminal % count)
+            columns.append(sparse.csr_array((data, place), (len(self.meters), count)))
+        return sparse.hstack(columns, format="csr")

@@ -1,0 +1,109 @@
+"""A bus-branch model of a grid. Powers and impedances are per unit, angles in radians."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gridsentry.arrays import Complexes, Floats, Ints, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    number: Ints
+    area: Ints
+    base_kv: Floats
+    load: Complexes
+    shunt: Complexes
+    voltage: Complexes
+    holds_voltage: Mask
+    is_slack: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """`start` and `end` are positions in `Buses`. The tap, with its shift, is at the start."""
+
+    start: Ints
+    end: Ints
+    resistance: Floats
+    reactance: Floats
+    charging: Floats
+    tap: Complexes
+    closed: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    """The two ends of a DC line are generators too."""
+
+    bus: Ints
+    power: Complexes
+    set_voltage: Floats
+    running: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    base_mva: float
+    buses: Buses
+    branches: Branches
+    generators: Generators
+
+    @property
+    def bus_count(self) -> int:
+        return len(self.buses.number)
+
+    @property
+    def branch_count(self) -> int:
+        return len(self.branches.start)
+
+    @cached_property
+    def bus_position(self) -> dict[int, int]:
+        return {number: position for position, number in enumerate(self.buses.number.tolist())}
+
+    @cached_property
+    def circuits(self) -> dict[frozenset[int], list[int]]:
+        """The branches between each pair of bus positions, in the case's order."""
+        between: dict[frozenset[int], list[int]] = {}
+        ends = zip(self.branches.start.tolist(), self.branches.end.tolist(), strict=True)
+        for branch, pair in enumerate(ends):
+            between.setdefault(frozenset(pair), []).append(branch)
+        return between
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        """Which buses a branch joins, whether it is closed or not."""
+        start, end = self.branches.start, self.branches.end
+        pairs = (np.r_[start, end], np.r_[end, start])
+        return sparse.csr_array((np.ones(2 * len(start)), pairs), shape=(self.bus_count,) * 2)
+
+    @cached_property
+    def has_generator(self) -> Mask:
+        return np.isin(np.arange(self.bus_count), self.generators.bus)
+
+    def circuit_of(self, branch: int) -> int:
+        pair = frozenset((int(self.branches.start[branch]), int(self.branches.end[branch])))
+        return self.circuits[pair].index(branch) + 1
+
+    def branch_name(self, branch: int) -> str:
+        start, end = self.buses.number[[self.branches.start[branch], self.branches.end[branch]]]
+        return f"{start}-{end}/{self.circuit_of(branch)}"
+
+    def with_lines_scaled(self, factors: Floats) -> "Network":
+        """`factors` is (3, branches): on resistance, reactance and charging."""
+        lines = self.branches
+        scaled = replace(
+            lines,
+            resistance=lines.resistance * factors[0],
+            reactance=lines.reactance * factors[1],
+            charging=lines.charging * factors[2],
+        )
+        return replace(self, branches=scaled)
+
+    def with_closed(self, closed: Mask) -> "Network":
+        return replace(self, branches=replace(self.branches, closed=closed))
+
+    def with_voltage(self, voltage: Complexes) -> "Network":
+        return replace(self, buses=replace(self.buses, voltage=voltage))

@@ -1,0 +1,75 @@
+"""AC power flow for many scans: the estimator, given just as many readings as states."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from gridsentry.arrays import Complexes, Mask
+from gridsentry.grid.estimator import Estimator
+from gridsentry.grid.meters import Meter
+from gridsentry.grid.model import MeasurementModel
+from gridsentry.grid.network import Network
+
+_SIGMA = 1e-3
+
+
+class PowerFlow:
+    """Generators hold their voltage with no reactive limit, and each island has one slack bus."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        buses, generators = network.buses, network.generators
+        self._generating = np.isin(np.arange(network.bus_count), generators.bus[generators.running])
+        slack, self.energised = self._slack_buses()
+        holds = slack | (buses.holds_voltage & self._generating) | ~self.energised
+        self._held_magnitude = np.abs(buses.voltage)
+        controlling = generators.running & buses.holds_voltage[generators.bus]
+        self._held_magnitude[generators.bus[controlling]] = generators.set_voltage[controlling]
+        free = self.energised & ~slack
+        self._given = {"p": free, "q": ~holds, "v": holds, "va": ~free}
+        meters = [
+            Meter("", kind, int(bus), sigma=_SIGMA)
+            for kind, given in self._given.items()
+            for bus in np.flatnonzero(given)
+        ]
+        self._estimator = Estimator(MeasurementModel(network, meters), tolerance=1e-3)
+
+    def _slack_buses(self) -> tuple[Mask, Mask]:
+        network, lines = self._network, self._network.branches
+        ends = (lines.start[lines.closed], lines.end[lines.closed])
+        graph = sparse.csr_array((np.ones(len(ends[0])), ends), (network.bus_count,) * 2)
+        _, island = csgraph.connected_components(graph, directed=False)
+        merit = self._generating * (1 + network.buses.is_slack * 1e9 + np.abs(self.generation))
+        best_first = np.argsort(-merit, kind="stable")
+        heads = best_first[np.unique(island[best_first], return_index=True)[1]]
+        heads = heads[self._generating[heads]]
+        return np.isin(np.arange(network.bus_count), heads), np.isin(island, island[heads])
+
+    @property
+    def generation(self) -> Complexes:
+        """The case's generation at each bus."""
+        generators = self._network.generators
+        total = np.zeros(self._network.bus_count, np.complex128)
+        np.add.at(total, generators.bus, generators.power * generators.running)
+        return total
+
+    def solve(self, injections: Complexes) -> Complexes:
+        """(scans, buses) voltages for generation less load; NaN where there is no solution."""
+        targets = {
+            "p": injections.real,
+            "q": injections.imag,
+            "v": np.broadcast_to(self._held_magnitude, injections.shape),
+            "va": np.broadcast_to(np.angle(self._network.buses.voltage), injections.shape),
+        }
+        wanted = np.hstack([targets[kind][:, given] for kind, given in self._given.items()])
+        estimates = self._estimator.estimate(wanted)
+        voltage = self._estimator.model.voltage_of(estimates.states)
+        voltage[~(np.abs(estimates.fitted - wanted).max(axis=1) < _SIGMA)] = np.nan
+        return voltage
+
+
+def at_base_case(network: Network) -> Network:
+    """The network with its own power flow as its voltages, where that has a solution."""
+    flow = PowerFlow(network)
+    voltage = flow.solve((flow.generation - network.buses.load)[None])[0]
+    return network.with_voltage(voltage) if np.isfinite(voltage).all() else network

@@ -1,0 +1,26 @@
+"""The base of every table of settings that a user writes."""
+
+from typing import Annotated
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from gridsentry.times import parse_duration
+
+
+def _duration(value: object) -> float:
+    if not isinstance(value, str):
+        raise ValueError('a duration needs quotes and a unit, like "30d", "15min" or "2s"')
+    return parse_duration(value)
+
+
+# Written as text such as "30d"; held in microseconds.
+Duration = Annotated[float, BeforeValidator(_duration)]
+PositiveDuration = Annotated[Duration, Field(gt=0)]
+
+
+class Options(BaseModel):
+    """Refuses unknown keys, so that a mistyped setting is never passed over."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, validate_default=True, allow_inf_nan=False
+    )
