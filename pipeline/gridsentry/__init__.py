@@ -1,1 +1,21 @@
-"""x"""
+"""GridSentry detects falsified power-grid telemetry.
+
+The names in `__all__` are the whole Python API. They load on first use, so that the command line
+starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gridsentry.errors import GridSentryError, InputError
+
+if TYPE_CHECKING:
+    from gridsentry.api import check, fit, init, replay
+
+__all__ = ["GridSentryError", "InputError", "check", "fit", "init", "replay"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'gridsentry' has no attribute {name!r}")
+    return getattr(importlib.import_module("gridsentry.api"), name)

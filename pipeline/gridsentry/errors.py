@@ -14,6 +14,11 @@ class InputError(GridSentryError):
     """A file, setting or argument is wrong. The message names the place and the mend."""
 
 
+def printable(text: str) -> str:
+    """Spell out control characters, which could move the cursor or forge a line."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A sentence to append to a message, or nothing when no choice is close."""
     close = difflib.get_close_matches(word, list(choices), n=1)

@@ -1,6 +1,6 @@
 """The base of every table of settings that a user writes."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -16,6 +16,11 @@ def _duration(value: object) -> float:
 # Written as text such as "30d"; held in microseconds.
 Duration = Annotated[float, BeforeValidator(_duration)]
 PositiveDuration = Annotated[Duration, Field(gt=0)]
+
+
+def written_as(text: str, description: str | None = None) -> Any:
+    """The default of a duration."""
+    return Field(default=text, description=description)
 
 
 class Options(BaseModel):

@@ -17,6 +17,7 @@ _PV, _SLACK, _ISOLATED = 2, 3, 4
 _BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.M | re.S)
 _STRING_OR_COMMENT = re.compile(r"'[^'\n]*'|[%#].*")
 _ASSIGNMENT = re.compile(r"\b\w+\.(baseMVA|bus|gen|branch|dcline)\s*(\([^=\n]*\))?\s*=(?!=)\s*")
+_REBUILT = re.compile(r"(?:^|[;,])[ \t]*mpc[ \t]*=(?![ \t]*struct\(?\)?[ \t]*;?$)", re.M)
 _LITERAL = re.compile(r"(?:\[([^\]]*)\]|([-+.\deE]+))[ \t]*(?:[;,\n]|$)")
 
 
@@ -24,6 +25,8 @@ def parse_case(text: str, source: str) -> dict[str, Any]:
     """The tables of a `.m` file."""
     text = _BLOCK_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), text)
     text = _STRING_OR_COMMENT.sub("", text)
+    if rebuilt := _REBUILT.search(text):
+        raise _code_sets("mpc", source, text.count("\n", 0, rebuilt.end()) + 1)
     case: dict[str, Any] = {}
     for assignment in _ASSIGNMENT.finditer(text):
         name, line = assignment[1], text.count("\n", 0, assignment.end()) + 1
@@ -31,12 +34,16 @@ def parse_case(text: str, source: str) -> dict[str, Any]:
         if literal is None and text[assignment.end() :].count("]") == 0 and not assignment[2]:
             raise InputError(f"{source}, line {line}: {name} never ends. Is the file cut short?")
         if assignment[2] or literal is None:
-            raise InputError(
-                f"{source}, line {line}: code sets {name} here, and GridSentry runs no code."
-                " In MATPOWER, write it out with savecase('plain.m', loadcase(...))."
-            )
+            raise _code_sets(name, source, line)
         case[name] = _table(literal[1] or literal[2] or "", name, source, line)
     return case
+
+
+def _code_sets(name: str, source: str, line: int) -> InputError:
+    return InputError(
+        f"{source}, line {line}: code sets {name} here, and GridSentry runs no code."
+        " In MATPOWER, write it out with savecase('plain.m', loadcase(...))."
+    )
 
 
 def _table(body: str, name: str, source: str, first_line: int) -> Floats:
@@ -96,8 +103,8 @@ def build_network(case: Mapping[str, Any], source: str) -> Network:
             number=bus[:, 0].astype(np.int64),
             area=bus[:, 6].astype(np.int64),
             base_kv=bus[:, 9],
-            load=(bus[:, 2] + 1j * bus[:, 3]) / base,
-            shunt=(bus[:, 4] + 1j * bus[:, 5]) / base,
+            load=bus[:, 2:4] @ np.array([1, 1j]) / base,
+            shunt=bus[:, 4:6] @ np.array([1, 1j]) / base,
             voltage=np.where(bus[:, 7] > 0.1, bus[:, 7], 1) * np.exp(1j * np.radians(bus[:, 8])),
             holds_voltage=np.isin(bus[:, 1], (_PV, _SLACK)),
             is_slack=bus[:, 1] == _SLACK,
@@ -108,7 +115,8 @@ def build_network(case: Mapping[str, Any], source: str) -> Network:
             resistance=branch[:, 2],
             reactance=branch[:, 3],
             charging=branch[:, 4],
-            tap=np.where(branch[:, 8] == 0, 1, branch[:, 8]) * np.exp(1j * np.radians(branch[:, 9])),
+            tap=np.where(branch[:, 8] == 0, 1, branch[:, 8])
+            * np.exp(1j * np.radians(branch[:, 9])),
             closed=(branch[:, 10] > 0) & live[start] & live[end],
         ),
         Generators(

@@ -1,5 +1,6 @@
 """Cutting a grid into areas, and finding what lies near one."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,7 +53,7 @@ def _bisect(graph: sparse.csr_array, share: float, random: np.random.Generator) 
 
     def cost(inside: Mask) -> float:
         crossing = int((inside[start] != inside[end]).sum())
-        return crossing / size**0.5 + 25 * abs(float(inside.mean()) - share)
+        return crossing / math.sqrt(size) + 25 * abs(float(inside.mean()) - share)
 
     candidates = []
     for _ in range(_TREES_TRIED):

@@ -1,0 +1,3 @@
+from gridsentry.cli import main
+
+main()

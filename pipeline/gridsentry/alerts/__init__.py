@@ -1,0 +1,1 @@
+"""Bringing alarms to people and to their systems."""

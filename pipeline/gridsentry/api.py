@@ -1,0 +1,68 @@
+"""The Python API: the commands of the same names, with DataFrames in and out.
+
+A recording is a path, or a DataFrame with times as its index or in a `time` column. Warnings go to
+the logger "gridsentry". Bad input raises `InputError`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from gridsentry import jobs
+from gridsentry.errors import InputError
+from gridsentry.site.check import coverage
+from gridsentry.site.folder import create_site
+from gridsentry.site.plan import Plan
+from gridsentry.stages.alarm import Alarm
+
+_Path = str | PathLike[str]
+
+
+def _sources(recordings: Sequence[_Path | pd.DataFrame]) -> list[jobs.Source]:
+    if not recordings:
+        raise InputError("Give at least one recording.")
+    return [each if isinstance(each, pd.DataFrame) else Path(each) for each in recordings]
+
+
+def init(
+    case: _Path,
+    site: _Path,
+    *,
+    meters: _Path | None = None,
+    areas: int | None = None,
+    name: str | None = None,
+) -> None:
+    """Make the folder `site` from a case file, or from a bundled case such as "case118"."""
+    made = create_site(Path(case), Path(site), Path(meters) if meters else None, areas, name)
+    jobs.tell(made.notes)
+
+
+def check(site: _Path) -> pd.DataFrame:
+    """Validate a site, and give a row for each meter that says how well it is checked."""
+    return coverage(Plan(jobs.load_site(Path(site))))
+
+
+def fit(site: _Path, *history: _Path | pd.DataFrame) -> None:
+    """Learn from clean history, and save the fit in the site."""
+    jobs.fit_site(Path(site), _sources(history))
+
+
+def replay(
+    site: _Path,
+    *recordings: _Path | pd.DataFrame,
+    detectors: Sequence[str] = (),
+    broker: str | None = None,
+    workers: int = 1,
+) -> pd.DataFrame:
+    """The alarms in recordings, a row each, with the fields of an alarm's JSON."""
+    opened = jobs.load_site(Path(site)).with_detectors(list(detectors))
+    recording = jobs.load_recording(opened, _sources(recordings))
+    alarms = [alarm.to_json() for alarm in jobs.replay_site(opened, recording, broker, workers)]
+    frame = pd.DataFrame(alarms, columns=[field.name for field in fields(Alarm)])
+    times = {
+        name: pd.to_datetime(frame[name], utc=True, format="ISO8601") for name in ("time", "onset")
+    }
+    return frame.assign(**times)

@@ -1,0 +1,36 @@
+"""Arguments that several commands share."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+_BROKER_HELP = "Kafka's address, as HOST:PORT."
+
+SiteFolder = Annotated[Path, typer.Argument(metavar="SITE", help="The site's folder.")]
+Recordings = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="Recordings, which are merged by time.")
+]
+ScenarioName = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a bundled one's name.")
+]
+Broker = Annotated[str, typer.Option(metavar="ADDR", help=_BROKER_HELP)]
+OptionalBroker = Annotated[str | None, typer.Option(metavar="ADDR", help=_BROKER_HELP)]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
+
+
+def _speed(text: str | float) -> float:
+    try:
+        speed = math.inf if text == "max" else float(str(text).removesuffix("x"))
+    except ValueError:
+        speed = math.nan
+    if not speed >= 0:
+        raise typer.BadParameter("give a multiple of real time, such as 1 or 60, or max")
+    return speed or math.inf
+
+
+Speed = Annotated[
+    float | None,
+    typer.Option(parser=_speed, metavar="X", help="A multiple of real time, or max."),
+]

@@ -1,0 +1,34 @@
+from gridsentry.cli.arguments import Json, SiteFolder
+
+_MOST_SHOWN = 12
+
+
+def check(site: SiteFolder, json: Json = False) -> None:
+    """Validate a site, and list its blind meters and weak spots."""
+    from gridsentry.alerts.terminal import table
+    from gridsentry.cli.output import print_json, results, say
+    from gridsentry.jobs import load_site
+    from gridsentry.site.check import coverage, outline, outline_text
+    from gridsentry.site.plan import Plan
+
+    plan = Plan(load_site(site))
+    meters = coverage(plan).sort_values("visible", kind="stable")
+    blind, weak, unread = (
+        meters[meters.status == status] for status in ("blind", "weak", "unread")
+    )
+    if json:
+        listed = {"blind": list(blind.id), "weak": list(weak.id), "unread": list(unread.id)}
+        print_json({**outline(plan.site), **listed})
+        return
+    fitted = "It is fitted." if plan.site.fit else "It has no fit yet."
+    say(f"{site} is valid: {outline_text(plan.site)}. {fitted}")
+    say(f"Blind meters, which nothing checks: {', '.join(blind.id) or 'none'}.")
+    if len(unread):
+        say(f"Not read by the {plan.settings.model} model: {', '.join(unread.id)}.")
+    say(f"Weak meters, where most of an error hides in the estimate: {len(weak) or 'none'}.")
+    rows = [
+        (meter.id, meter.area, f"{meter.visible:.2%}", f"{meter.one_sigma_error:.3g} {meter.unit}")
+        for meter in weak.head(_MOST_SHOWN).itertuples()
+    ]
+    if rows:
+        results.print(table(["Weakest", "Area", "Share seen", "Error that shows as 1 sigma"], rows))

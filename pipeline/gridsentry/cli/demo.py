@@ -1,0 +1,18 @@
+from typing import Annotated
+
+import typer
+
+from gridsentry.cli.arguments import ScenarioName, Speed
+
+
+def demo(
+    scenario: ScenarioName = "ieee118",
+    speed: Speed = None,
+    local: Annotated[bool, typer.Option("--local", help="One process, and no Kafka.")] = False,
+) -> None:
+    """Attack a simulated grid, and watch the alarms come through a local Kafka."""
+    from gridsentry.cli.output import results
+    from gridsentry.demo.run import run_demo
+    from gridsentry.simulate.scenario import read_scenario
+
+    run_demo(read_scenario(scenario), results, speed, local=local)

@@ -1,0 +1,36 @@
+from gridsentry.cli.arguments import Json, Recordings, SiteFolder
+
+
+def fit(site: SiteFolder, files: Recordings, json: Json = False) -> None:
+    """Learn scan intervals, calibration and thresholds from clean history."""
+    from gridsentry.cli.output import print_json, progress_bar, say
+    from gridsentry.jobs import fit_site
+    from gridsentry.site.check import moved_most
+    from gridsentry.times import SECOND, format_duration
+
+    with progress_bar("Fitting") as advance:
+        plan = fit_site(site, files, lambda doing, done: advance(done, doing))
+    intervals = [stream.interval for stream in plan.timing.streams]
+    guessed = {
+        name: plan.curve(name).is_extrapolated(plan.period_in_scans) for name in plan.thresholds
+    }
+    lines, meters = moved_most(plan)
+    if json:
+        print_json(
+            {
+                "scan_seconds": [interval / SECOND for interval in intervals],
+                "thresholds": plan.thresholds,
+                "extrapolated": guessed,
+                "reactance_corrections": lines,
+                "gain_corrections": meters,
+            }
+        )
+        return
+    say(f"Fitted {site}: a scan every {' and every '.join(map(format_duration, intervals))}.")
+    period = format_duration(plan.settings.false_alarm_period)
+    for name, threshold in plan.thresholds.items():
+        how = "extrapolated from simulation" if guessed[name] else "simulated"
+        say(f"For one false alarm in {period}, {name} alarms at {threshold:.1f} ({how}).")
+    for what, changes in (("Line reactances", lines), ("Meter gains", meters)):
+        listed = ", ".join(f"{name} {change:+.1%}" for name, change in changes.items())
+        say(f"{what} that moved most: {listed}.")

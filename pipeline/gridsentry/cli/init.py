@@ -1,0 +1,38 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridsentry.cli.arguments import Json
+
+
+def init(
+    case: Annotated[
+        str, typer.Argument(metavar="CASE", help="A case file, or a name like case118.")
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="SITE", help="The new folder.")],
+    meters: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A meter list. Without one, meter everything."),
+    ] = None,
+    areas: Annotated[
+        int | None, typer.Option(metavar="N", help="Cut the grid into N areas.")
+    ] = None,
+    name: Annotated[
+        str | None, typer.Option(help="The topics' prefix. By default, the folder's name.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Make a site from a grid case and a meter list."""
+    from gridsentry.cli.output import log, print_json, say
+    from gridsentry.jobs import tell
+    from gridsentry.site.check import outline, outline_text
+    from gridsentry.site.folder import create_site
+
+    site = create_site(case, output, meters, areas, name)
+    tell(site.notes)
+    if json:
+        print_json(outline(site))
+    else:
+        say(f"Made {output}: {outline_text(site)}.")
+        log.info("Next: gridsentry fit %s HISTORY", output)

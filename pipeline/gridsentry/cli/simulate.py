@@ -1,0 +1,49 @@
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridsentry.cli.arguments import Json, OptionalBroker, ScenarioName, Speed
+
+
+def simulate(
+    scenario: ScenarioName,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FOLDER", help="For the site, recordings and truth."
+        ),
+    ] = None,
+    broker: OptionalBroker = None,
+    speed: Speed = None,
+    json: Json = False,
+) -> None:
+    """Make telemetry with attacks: as files or, with --broker, on Kafka in real time."""
+    if (output is None) == (broker is None):
+        raise typer.BadParameter("give either -o FOLDER or --broker ADDR")
+    from gridsentry.cli.output import log, print_json, progress_bar, say
+    from gridsentry.cli.publish import connect, send
+    from gridsentry.engine.feed import Feed
+    from gridsentry.errors import some_of
+    from gridsentry.simulate.run import simulate as run
+    from gridsentry.simulate.scenario import read_scenario
+
+    chosen, cluster = read_scenario(scenario), connect(broker) if broker else None
+    with progress_bar("Simulating") as advance:
+        simulation = run(chosen)
+        if output:
+            advance(0.5, "Writing")
+            simulation.write(output)
+            log.info("Wrote site, history.csv.gz, attacked.csv.gz and truth.json in %s.", output)
+    if cluster:
+        simulation = simulation.starting_at(time.time_ns() // 1000)
+    for attack in (truth.to_json() for truth in simulation.truth):
+        if json:
+            print_json(attack)
+        else:
+            span = f"{attack['start']} to {attack['end']}"
+            say(f"{span}  {attack['kind']}  {some_of(attack['meters'])}")
+    if cluster:
+        feed = Feed(simulation.site, simulation.attacked)
+        send(cluster, simulation.site, feed.live(speed or 1.0, simulation.delays))

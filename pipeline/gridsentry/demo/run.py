@@ -1,0 +1,91 @@
+"""Running the demo: on a local Kafka with two workers or, failing that, in one process."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+
+from rich.console import Console
+from rich.live import Live
+
+from gridsentry.demo.show import Show
+from gridsentry.engine.feed import Feed
+from gridsentry.engine.kafka.broker import local_broker
+from gridsentry.engine.kafka.cluster import Cluster, Writer
+from gridsentry.engine.kafka.jars import NoLocalKafkaError
+from gridsentry.engine.kafka.processes import running_workers
+from gridsentry.engine.kafka.streams import read_topics
+from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.local import LocalEngine, warm_up
+from gridsentry.simulate.run import Simulation, simulate
+from gridsentry.simulate.scenario import Scenario
+from gridsentry.site.fitting import fit_history
+from gridsentry.site.plan import Plan
+from gridsentry.stages.records import Record
+from gridsentry.times import SECOND, format_duration
+
+_WORKERS = 2
+_PLAYING_SECONDS = 24.0
+# The demo ends when the pipeline has been quiet for this long after the last reading.
+_QUIET_SECONDS = 3.0
+_log = logging.getLogger("gridsentry")
+
+
+def run_demo(scenario: Scenario, console: Console, speed: float | None, *, local: bool) -> None:
+    _log.info("%s", scenario.description or scenario.name)
+    _log.info("Simulating the grid, and fitting to its history. A first run also compiles.")
+    simulation = simulate(scenario)
+    plan = Plan(fit_history(simulation.site, simulation.history))
+    warm_up(plan)
+    speed = speed or max(scenario.duration / SECOND / _PLAYING_SECONDS, 1.0)
+    with ExitStack() as stack:
+        output = _in_process(plan, simulation, speed)
+        try:
+            if not local:
+                output = _on_kafka(plan, simulation, speed, stack)
+        except NoLocalKafkaError as lack:
+            _log.warning("%s\nUntil then, the same stages run here in one process.", lack)
+        site, length = plan.site, format_duration(scenario.duration)
+        _log.info(
+            "Playing %s of %d meters on %d devices in %d areas, at %.3g times real time.",
+            *(length, len(site.meters), len(site.devices), len(site.settings.areas), speed),
+        )
+        show = Show(plan, console)
+        with Live(show, console=console, transient=True, refresh_per_second=8):
+            for records in output:
+                show.take(records)
+        show.conclude(simulation.truth)
+
+
+def _in_process(plan: Plan, simulation: Simulation, speed: float) -> Iterator[list[Record]]:
+    engine = LocalEngine(plan)
+    for batch, _ in Feed(plan.site, simulation.attacked).live(speed, simulation.delays):
+        yield engine.run(batch, time.time_ns() // 1000)
+
+
+def _on_kafka(
+    plan: Plan, simulation: Simulation, speed: float, stack: ExitStack
+) -> Iterator[list[Record]]:
+    """Start the cluster now, and play when the result is read."""
+    cluster, topics = Cluster(stack.enter_context(local_broker()).address), Topics(plan.settings)
+    _log.info("Apache Kafka is up at %s. Starting %d workers.", cluster.address, _WORKERS)
+    topics.create(cluster)
+    workers = stack.enter_context(running_workers(plan, cluster, topics, _WORKERS))
+    workers.wait_until_ready()
+    reading = read_topics(cluster, topics, ["levels", "alarms"], follow=True, patience=0.005)
+    output, writer = stack.enter_context(closing(reading)), Writer(cluster)
+
+    def play() -> Iterator[list[Record]]:
+        for batch, _ in Feed(plan.site, simulation.attacked).live(speed, simulation.delays):
+            for arrival in batch:
+                topics.publish(writer, arrival)
+            workers.check()
+            yield next(output)
+        writer.flush()
+        heard = time.monotonic()
+        while time.monotonic() < heard + _QUIET_SECONDS:
+            if records := next(output):
+                heard = time.monotonic()
+                yield records
+
+    return play()

@@ -1,0 +1,1 @@
+"""Detectors: scans in, level reports out."""

@@ -1,0 +1,70 @@
+"""What every detector takes and gives."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from gridsentry.arrays import Floats, Ints
+from gridsentry.state import State
+
+FALSE_DATA = "false-data"
+DATA_QUALITY = "data-quality"
+
+# The cause whose levels fusion adds up over the whole grid.
+SUM = "sum"
+# The score at which a suspect is named beside the likeliest one.
+STRONG = 7.0
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """`offset` and `spread` are the mean and the scatter of the error, in `unit`."""
+
+    id: str
+    onset: int
+    score: float = 0.0
+    offset: float | None = None
+    spread: float | None = None
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Report:
+    """A detector's new level for one cause.
+
+    For any cause but `SUM` the detector has decided alone: 1 means in alarm, and 0 means not.
+    """
+
+    detector: str
+    cause: str
+    time: int
+    level: float
+    suspects: tuple[Suspect, ...] = ()
+    kind: str = FALSE_DATA
+    severity: str = "critical"
+    summary: str = ""
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Report":
+        return cls(**{**fields, "suspects": tuple(Suspect(**s) for s in fields["suspects"])})
+
+
+@dataclass
+class Findings:
+    """`residuals` is (scans, meters) and standardised, from a detector that has them."""
+
+    reports: list[Report] = field(default_factory=list)
+    residuals: Floats | None = None
+
+
+class Detector(Protocol):
+    """A pure fold over scans. How they are cut into blocks must not change its reports."""
+
+    def update(self, times: Ints, values: Floats) -> Findings:
+        """`values` is (scans, meters) in the meters' units, with NaN where nothing is fresh."""
+
+    def stand_down(self, time: int) -> list[Report]:
+        """The area has gone silent: give up the evidence that no scan will now wear away."""
+
+    def snapshot(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...

@@ -1,0 +1,1 @@
+"""Detectors that test readings against what the rest of the grid implies."""

@@ -1,0 +1,145 @@
+"""Making real residuals look like the theory's: centred, uncorrelated in time, of unit variance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Mask, compiled
+from gridsentry.grid.tracking import Estimates
+
+_CLIP = 4.0
+_MOST_COMPONENTS = 3
+_LEAST_SCALE = 0.05
+_MOST_CORRELATION = 0.98
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioning:
+    """What an area's history taught about its residuals.
+
+    The bias that physics left is a constant plus `slope` on the principal components of the fitted
+    readings. Those are held within `low` and `high`, so that nothing is extrapolated.
+    """
+
+    centre: Floats
+    components: Floats
+    low: Floats
+    high: Floats
+    slope: Floats
+    bias: Floats
+    correlation: Floats
+    scale: Floats
+
+    @classmethod
+    def neutral(cls, meters: int) -> "Conditioning":
+        zeros, none, empty = np.zeros(meters), np.zeros((0, meters)), np.zeros(0)
+        return cls(zeros, none, empty, empty, none, zeros, zeros, np.ones(meters))
+
+    def apply(self, estimates: Estimates, previous: Floats) -> Floats:
+        """Take the bias off `estimates.residual` in place, and return it whitened.
+
+        `previous` carries each meter's last residual from one block to the next.
+        """
+        trend = (self.centre, self.components, self.low, self.high, self.slope, self.bias)
+        _remove_bias(trend, estimates.fitted, estimates.residual)
+        return _whiten(self.correlation, self.scale, previous, estimates.residual)
+
+
+@compiled
+def _remove_bias(
+    trend: tuple[Floats, Floats, Floats, Floats, Floats, Floats], fitted: Floats, residual: Floats
+) -> None:
+    centre, components, low, high, slope, bias = trend
+    for scan in range(len(residual)):
+        row = residual[scan]
+        for meter in range(len(row)):
+            row[meter] -= bias[meter]
+        for index in range(len(components)):
+            score = 0.0
+            for meter in range(len(row)):
+                score += components[index, meter] * (fitted[scan, meter] - centre[meter])
+            score = min(max(score, low[index]), high[index])
+            for meter in range(len(row)):
+                row[meter] -= slope[index, meter] * score
+
+
+@compiled
+def _whiten(correlation: Floats, scale: Floats, previous: Floats, residual: Floats) -> Floats:
+    white = np.empty_like(residual)
+    innovation = np.sqrt(1.0 - correlation**2)
+    for scan in range(len(residual)):
+        for meter in range(len(scale)):
+            value = residual[scan, meter] / scale[meter]
+            fresh = (value - correlation[meter] * previous[meter]) / innovation[meter]
+            white[scan, meter] = value if math.isnan(previous[meter]) else fresh
+            # Clipped, or a spike would come back with the other sign.
+            previous[meter] = value if not abs(value) > _CLIP else math.copysign(_CLIP, value)
+    return white
+
+
+def learn_conditioning(estimates: Estimates, precision: Floats, is_angle: Mask) -> Conditioning:
+    """From the estimates of clean history, in time order."""
+    fitted, residual = estimates.fitted[estimates.solved], estimates.residual[estimates.solved]
+    tested = np.isfinite(residual)
+    count = np.maximum(tested.sum(axis=0), 1)
+    if len(residual) < 2 * _MOST_COMPONENTS + 2:
+        return Conditioning.neutral(len(precision))
+    residual = _tamed(np.where(tested, residual, 0.0), count)
+
+    # Angles are left out: they rotate, and say nothing about the load.
+    weight, centre = precision * ~is_angle, fitted.mean(axis=0)
+    sample = (fitted[:: max(1, len(fitted) // 400)] - centre) * weight
+    components = np.linalg.svd(sample, full_matrices=False)[2][:_MOST_COMPONENTS] * weight
+    scores = (fitted - centre) @ components.T
+    design = np.c_[np.ones(len(scores)), scores]
+    kept = _components_that_help(design, residual)
+    coefficients = np.linalg.lstsq(design[:, : kept + 1], residual, rcond=None)[0]
+    left = (residual - design[:, : kept + 1] @ coefficients) * tested
+
+    variance = (left**2).sum(axis=0) / count
+    pairs = np.maximum((tested[1:] & tested[:-1]).sum(axis=0), 1)
+    correlation = (left[1:] * left[:-1]).sum(axis=0) / pairs / np.maximum(variance, 1e-12)
+    log_scale = 0.5 * np.log(np.maximum(variance, _LEAST_SCALE**2))
+    return Conditioning(
+        centre,
+        np.ascontiguousarray(components[:kept]),
+        scores[:, :kept].min(axis=0),
+        scores[:, :kept].max(axis=0),
+        np.ascontiguousarray(coefficients[1:]),
+        coefficients[0].copy(),
+        np.clip(_shrunk(correlation, 1 / pairs, count > 30), -0.5, _MOST_CORRELATION),
+        np.exp(_shrunk(log_scale, 0.5 / count, count > 30)),
+    )
+
+
+def _tamed(residual: Floats, count: Floats) -> Floats:
+    """Clip spikes as the statistics will, so that they do not set the scale."""
+    clipped = residual
+    for _ in range(4):
+        limit = _CLIP * np.sqrt((clipped**2).sum(axis=0) / count)
+        clipped = np.clip(residual, -limit, limit)
+    return clipped
+
+
+def _components_that_help(design: Floats, residual: Floats) -> int:
+    """Learn on the first three quarters of the history, and score on the last."""
+    cut = 3 * len(design) // 4
+    errors = []
+    for size in range(1, design.shape[1] + 1):
+        known = design[:cut, :size]
+        coefficients = np.linalg.lstsq(known, residual[:cut], rcond=None)[0]
+        held_out = np.clip(design[cut:, :size], known.min(axis=0), known.max(axis=0))
+        errors.append(((residual[cut:] - held_out @ coefficients) ** 2).mean())
+    return int(np.argmin(errors))
+
+
+def _shrunk(estimate: Floats, sampling_variance: Floats, known: Mask) -> Floats:
+    """Pull each meter's figure towards the common one, as far as chance explains their scatter."""
+    if not known.any():
+        return np.zeros(len(estimate))
+    common = np.median(estimate[known])
+    real_variance = max(np.var(estimate[known]) - sampling_variance[known].mean(), 0.0)
+    trust = known * real_variance / (real_variance + sampling_variance)
+    shrunk: Floats = common + trust * (estimate - common)
+    return shrunk

@@ -1,0 +1,48 @@
+"""Telling the operator when an area's residuals are absent, or less sure than usual."""
+
+from dataclasses import asdict
+
+from gridsentry.arrays import Ints
+from gridsentry.detect.base import DATA_QUALITY, Report
+from gridsentry.detect.latch import Latch
+from gridsentry.detect.residual.source import AreaModel
+from gridsentry.grid.tracking import Estimates
+from gridsentry.state import State
+
+_LOADING_MARGIN = 1.2
+_WORDING = {
+    "estimate": (
+        "warning",
+        "No grid state fits the readings, so they are not being checked;"
+        " look at the case, the units and the signs",
+    ),
+    "loading": (
+        "info",
+        "Flows are far outside what the history covered, so false alarms are likelier;"
+        " fit again with a history that has such days",
+    ),
+}
+
+
+class Notices:
+    def __init__(self, area: AreaModel) -> None:
+        self._area = area
+        self._latches = {"estimate": Latch(3), "loading": Latch(30)}
+
+    def update(self, times: Ints, estimates: Estimates) -> list[Report]:
+        loading, (low, high) = self._area.loading_of(estimates.fitted), self._area.loading
+        conditions = {
+            "estimate": ~estimates.solved,
+            "loading": (loading < low / _LOADING_MARGIN) | (loading > high * _LOADING_MARGIN),
+        }
+        return [
+            Report("model", cause, int(times[scan]), float(on), (), DATA_QUALITY, *_WORDING[cause])
+            for cause, condition in conditions.items()
+            for scan, on in self._latches[cause].update(condition)
+        ]
+
+    def snapshot(self) -> State:
+        return {cause: asdict(latch) for cause, latch in self._latches.items()}
+
+    def restore(self, state: State) -> None:
+        self._latches = {cause: Latch(**latch) for cause, latch in state.items()}

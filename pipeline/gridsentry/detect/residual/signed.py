@@ -1,0 +1,131 @@
+"""`signed`: CUSUMs that remember which way each meter errs, so that small offsets add up."""
+
+import math
+
+import numpy as np
+from pydantic import Field
+
+from gridsentry.arrays import Floats, Ints, Mask, compiled
+from gridsentry.detect.residual.statistic import Scope, Statistic, StatisticSettings
+from gridsentry.state import State
+
+_SHIFTS = (0.5, -0.5, 1.0, -1.0, 2.0, -2.0)
+# A meter starts afresh when its evidence has fallen this far, so that alarms clear soon.
+_FALL = 12.0
+# ... or when it has not been tested for this many scans, so that they clear at all.
+_LONGEST_GAP = 20
+
+
+class SignedSettings(StatisticSettings):
+    slack: float = Field(
+        default=0.1, ge=0, description="Offsets up to this many sigmas count as clean."
+    )
+
+
+class Signed(Statistic):
+    """Per meter, six CUSUMs for a shift in the mean and a seventh for a rise in variance.
+
+    A meter's evidence is the largest of the seven. The statistic sums the evidence beyond ln M,
+    which is about what the worst of M clean meters has.
+
+    >>> signed = Signed(SignedSettings(), Scope(meters=3, grid_meters=3))
+    >>> residual = np.random.default_rng(1).normal([0, 2, 0], size=(20, 3))
+    >>> statistic = signed.update(residual, np.ones((20, 3)), np.ones(3, bool))
+    >>> bool(statistic[-1] > 20), int(signed.evidence[-1].argmax())
+    (True, 1)
+    """
+
+    Settings = SignedSettings
+
+    def __init__(self, settings: SignedSettings, scope: Scope) -> None:
+        super().__init__(settings, scope)
+        self.floor = math.log(scope.grid_meters)
+        self._sums = np.zeros((len(_SHIFTS) + 1, scope.meters))
+        self._starts = np.zeros(self._sums.shape, np.int64)
+        self._peak = np.zeros(scope.meters)
+        self._gap = np.zeros(scope.meters)
+        # For the last block, (scans, meters): the evidence, and when its CUSUM last left zero.
+        self.evidence: Floats = np.empty((0, scope.meters))
+        self.onset: Ints = np.empty((0, scope.meters), np.int64)
+
+    def update(
+        self, residual: Floats, reach: Floats, counted: Mask, times: Ints | None = None
+    ) -> Floats:
+        """With `times`, `onset` is kept too."""
+        self.evidence = np.empty(residual.shape)
+        self.onset = np.empty(residual.shape, np.int64)
+        return _accumulate(
+            (self._sums, self._starts, self._peak, self._gap),
+            (self.settings.slack, self.settings.limit, self.floor),
+            residual,
+            counted,
+            np.empty(0, np.int64) if times is None else np.require(times, np.int64, ["C", "W"]),
+            self.evidence,
+            self.onset,
+        )
+
+    def forget(self, meters: Mask) -> None:
+        self._sums[:, meters] = self._peak[meters] = 0
+
+    def reset(self) -> None:
+        self.forget(np.ones(self.scope.meters, bool))
+
+    def snapshot(self) -> State:
+        return {
+            name: getattr(self, f"_{name}").copy() for name in ("sums", "starts", "peak", "gap")
+        }
+
+    def restore(self, state: State) -> None:
+        for name, array in state.items():
+            getattr(self, f"_{name}")[:] = array
+
+
+@compiled
+def _accumulate(
+    memory: tuple[Floats, Ints, Floats, Floats],
+    constants: tuple[float, float, float],
+    residual: Floats,
+    counted: Mask,
+    times: Ints,
+    evidence: Floats,
+    onset: Ints,
+) -> Floats:
+    sums, starts, peak, gap = memory
+    slack, limit, floor = constants
+    statistic = np.zeros(len(residual))
+    meters = len(peak)
+    clipped, tested = np.empty(meters), np.empty(meters)
+    for scan in range(len(residual)):
+        row, best, since = residual[scan], evidence[scan], onset[scan]
+        for meter in range(meters):
+            missing = math.isnan(row[meter])
+            tested[meter] = 0.0 if missing else 1.0
+            clipped[meter] = 0.0 if missing else min(max(row[meter], -limit), limit)
+            gap[meter] = gap[meter] + 1.0 if missing else 0.0
+            best[meter] = 0.0
+        for chart in range(len(sums)):
+            total, start = sums[chart], starts[chart]
+            linear, square, drift = 0.0, 0.375, 1.0
+            if chart < len(_SHIFTS):
+                linear, square = _SHIFTS[chart], 0.0
+                drift = 0.5 * linear * linear + slack * abs(linear)
+            if len(times):
+                now = times[scan]
+                for meter in range(meters):
+                    start[meter] = now if total[meter] == 0.0 else start[meter]
+            for meter in range(meters):
+                gain = (linear + square * clipped[meter]) * clipped[meter] - drift * tested[meter]
+                total[meter] = max(total[meter] + gain, 0.0)
+            if len(times):
+                for meter in range(meters):
+                    since[meter] = start[meter] if total[meter] >= best[meter] else since[meter]
+            for meter in range(meters):
+                best[meter] = max(best[meter], total[meter])
+        for meter in range(meters):
+            peak[meter] = max(peak[meter], best[meter])
+            if best[meter] < peak[meter] - _FALL or gap[meter] == _LONGEST_GAP:
+                sums[:, meter] = 0.0
+                peak[meter] = best[meter] = 0.0
+            if best[meter] > floor and counted[meter]:
+                statistic[scan] += best[meter] - floor
+    return statistic

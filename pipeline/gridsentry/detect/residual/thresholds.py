@@ -1,0 +1,152 @@
+"""From the false-alarm period that a user asks for to a threshold, by simulation."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Ints, compiled
+from gridsentry.detect.residual.source import AreaModel
+from gridsentry.detect.residual.statistic import Scope, Statistic, StatisticSettings
+from gridsentry.detect.trigger import raisings, steps_to
+from gridsentry.grid.tracking import BLIND
+
+_BLOCK = 256
+# A period counts as measured when at least this many false alarms were seen.
+_ENOUGH_ALARMS = 40
+# The curve is an estimate, so aim a little long.
+_MARGIN = 1.2
+# Far out, correlated meters rise together and the curve bends. Extrapolate on a gentler slope.
+_FLATTENING = 0.85
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Clean residuals of one area's own meters, and their reach: both (scans, meters).
+
+    Pools of one `stream` hold the same scans, which keeps the areas' correlation.
+    """
+
+    stream: int
+    residual: Floats
+    reach: Floats
+
+
+@dataclass(frozen=True)
+class FalseAlarmCurve:
+    """ln(scans between false alarms) at thresholds of 1, 2, ... steps, and its slope beyond."""
+
+    step: float
+    log_periods: list[float]
+    slope: float
+    # Above 1 where the history, in its true order, ran higher than its shuffled scans did.
+    stretch: float = 1.0
+
+    def threshold(self, period: float) -> float:
+        """For a period in scans. It is a whole number of `steps_to` it, with no rounding error."""
+        wanted = self.stretch * self.step * self.steps_for(_MARGIN * period)
+        steps = steps_to(wanted, self.step)
+        return steps * round(1024 * wanted / steps) / 1024
+
+    def steps_for(self, period: float) -> float:
+        wanted, measured = math.log(period), self.log_periods
+        within = float(np.interp(wanted, measured, np.arange(1, len(measured) + 1)))
+        return within + max(wanted - measured[-1], 0) / (_FLATTENING * self.slope)
+
+    def is_extrapolated(self, period: float) -> bool:
+        return math.log(period) > self.log_periods[-1]
+
+    def checked_against(self, history: Floats) -> "FalseAlarmCurve":
+        """Raise the curve if the sum of levels over the history alarms more than it predicts."""
+        counts = _alarm_counts(history, self.step)
+        often = np.flatnonzero(counts >= 12)
+        if not len(often):
+            return self
+        # Two standard errors in the curve's favour, so that chance alone seldom raises it.
+        count = counts[often[-1]] - 2 * math.sqrt(counts[often[-1]])
+        stretch = (often[-1] + 1) / self.steps_for(len(history) / count)
+        return replace(self, stretch=max(1.0, float(stretch)))
+
+
+def gaussian_pools(
+    areas: Sequence[tuple[int, AreaModel, Ints]], grid_meters: int, scans: int
+) -> list[Pool]:
+    """Projected noise, for each (stream, area, its meters' places in the grid)."""
+    noise = np.random.default_rng(0).standard_normal((scans, grid_meters))
+    pools = []
+    for stream, area, places in areas:
+        variance = area.projection.variance[area.scored]
+        residual = np.array([area.projection.apply(row)[area.scored] for row in noise[:, places]])
+        residual /= np.where(variance < BLIND, np.nan, np.sqrt((residual**2).mean(axis=0)))
+        pools.append(Pool(stream, residual, np.tile(np.sqrt(variance), (scans, 1))))
+    return pools
+
+
+def simulate_curve(
+    statistic: type[Statistic],
+    settings: StatisticSettings,
+    pools: Sequence[Pool],
+    grid_meters: int,
+    scans: int,
+) -> FalseAlarmCurve:
+    """Run scans drawn from the pools, with random signs, through the real triggers and sum."""
+    total = sum(
+        area_levels(statistic, settings, _drawn(pool, scans), grid_meters) for pool in pools
+    )
+    return curve_of(np.asarray(total), settings.step)
+
+
+def curve_of(total: Floats, step: float) -> FalseAlarmCurve:
+    """The curve that a long, clean sum of levels shows."""
+    counts = _alarm_counts(total, step)
+    # A threshold below the usual level is crossed seldom only because it seldom clears.
+    busiest = int(counts.argmax())
+    counts[:busiest] = counts[busiest]
+    steps, log_periods = np.arange(len(counts)), np.log(len(total) / np.maximum(counts, 1))
+    measured = max(int((counts >= _ENOUGH_ALARMS).sum()), busiest + 1)
+    tail = (steps >= busiest) & (counts >= 5) & (counts <= max(counts[busiest] / 8, 400))
+    tail &= counts <= 3000
+    slope = 0.2 * step
+    if tail.sum() > 1:
+        weights = np.sqrt(np.minimum(counts[tail], 300))
+        slope = max(float(np.polyfit(steps[tail], log_periods[tail], 1, w=weights)[0]), 1e-3)
+    rising = np.maximum.accumulate(log_periods[:measured]) + 1e-9 * steps[:measured]
+    return FalseAlarmCurve(step, rising.tolist(), slope)
+
+
+def area_levels(
+    statistic: type[Statistic],
+    settings: StatisticSettings,
+    blocks: Iterator[tuple[Floats, Floats]],
+    grid_meters: int,
+) -> Floats:
+    """One area's level at each scan, for blocks of residual and reach."""
+    running, trigger, levels = None, settings.trigger(), []
+    for residual, reach in blocks:
+        meters = residual.shape[1]
+        running = running or statistic(settings, Scope(meters, grid_meters))
+        levels.append(trigger.update(running.update(residual, reach, np.ones(meters, bool))))
+    return np.concatenate(levels)
+
+
+def _drawn(pool: Pool, scans: int) -> Iterator[tuple[Floats, Floats]]:
+    random = np.random.default_rng(pool.stream)
+    for _ in range(max(1, scans // _BLOCK)):
+        rows, signs = random.integers(len(pool.residual), size=_BLOCK), random.random(_BLOCK)
+        yield _signed_rows(pool.residual, rows, np.sign(signs - 0.5)), pool.reach[rows]
+
+
+@compiled
+def _signed_rows(pool: Floats, rows: Ints, signs: Floats) -> Floats:
+    drawn = np.empty((len(rows), pool.shape[1]))
+    for scan in range(len(rows)):
+        for meter in range(pool.shape[1]):
+            drawn[scan, meter] = signs[scan] * pool[rows[scan], meter]
+    return drawn
+
+
+def _alarm_counts(total: Floats, step: float) -> Ints:
+    """At thresholds of 1, 2, ... steps."""
+    highest = min(int(total.max() / step) + 1, 400)
+    return np.array([len(raisings(total, (steps + 1) * step)) for steps in range(highest)])

@@ -1,0 +1,1 @@
+"""The engines that run the stages: in one process, or on Kafka."""

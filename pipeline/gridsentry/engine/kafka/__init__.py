@@ -1,0 +1,1 @@
+"""The Kafka engine. Nothing outside this package imports a Kafka client."""

@@ -1,0 +1,125 @@
+"""A real Apache Kafka on this machine's loopback: one node, both broker and controller."""
+
+import base64
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gridsentry.engine.kafka.cluster import Cluster
+from gridsentry.engine.kafka.jars import find_java, kafka_jars
+from gridsentry.engine.kafka.processes import stop_processes
+from gridsentry.errors import GridSentryError, InputError
+
+_HOST = "127.0.0.1"
+_START_SECONDS = 90.0
+
+
+def free_port(port: int = 0) -> int:
+    """This port, or any for 0."""
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((_HOST, port))
+        except OSError as error:
+            raise InputError(
+                f"Port {port}: {error.strerror}. Choose another with --port."
+            ) from None
+        return int(probe.getsockname()[1])
+
+
+class LocalBroker:
+    def __init__(self, folder: Path, port: int = 0) -> None:
+        self._folder, self._port = folder.absolute(), free_port(port)
+        self._java = [find_java(), "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
+        self._java += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", f"{kafka_jars()}/*"]
+        # Linux's setpriv ends the broker with us, even if we are killed outright.
+        if setpriv := shutil.which("setpriv"):
+            self._java = [setpriv, "--pdeathsig", "TERM", *self._java]
+        self._log = self._folder / "broker.log"
+        self.address = f"{_HOST}:{self._port}"
+        self.process: subprocess.Popen[bytes] | None = None
+
+    def _properties(self) -> dict[str, object]:
+        controller = f"{_HOST}:{free_port()}"
+        return {
+            "process.roles": "broker,controller",
+            "node.id": 1,
+            "controller.quorum.voters": f"1@{controller}",
+            "listeners": f"PLAINTEXT://{self.address},CONTROLLER://{controller}",
+            "advertised.listeners": f"PLAINTEXT://{self.address}",
+            "controller.listener.names": "CONTROLLER",
+            "log.dirs": "log",
+            "auto.create.topics.enable": "false",
+            "group.initial.rebalance.delay.ms": 0,
+            "offsets.topic.num.partitions": 1,
+            "offsets.topic.replication.factor": 1,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "log.cleaner.dedupe.buffer.size": 16_000_000,
+        }
+
+    def _run(self, *arguments: str) -> "subprocess.Popen[bytes]":
+        with self._log.open("ab") as log:
+            self.process = subprocess.Popen(
+                [*self._java, *arguments],
+                cwd=self._folder,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        return self.process
+
+    def start(self) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        lines = (f"{name}={value}\n" for name, value in self._properties().items())
+        (self._folder / "server.properties").write_text("".join(lines))
+        if not (self._folder / "log" / "meta.properties").exists():
+            name = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+            arguments = ("format", f"--cluster-id={name}", "-c", "server.properties")
+            if self._run("kafka.tools.StorageTool", *arguments).wait():
+                raise self._failure()
+        process, deadline = (
+            self._run("kafka.Kafka", "server.properties"),
+            time.monotonic() + _START_SECONDS,
+        )
+        while process.poll() is None and time.monotonic() < deadline:
+            try:
+                Cluster(self.address).partition_counts(patience=0.5)
+            except InputError:
+                continue
+            return
+        raise self._failure()
+
+    def _failure(self) -> GridSentryError:
+        tail = self._log.read_text(errors="replace").splitlines()
+        said = [line for line in tail if not line.startswith("\t")][-4:]
+        return GridSentryError("\n".join(["The local Kafka is not running. Its log ends:", *said]))
+
+    def wait(self) -> None:
+        """Until interrupted: the broker has no reason of its own to end."""
+        if self.process:
+            self.process.wait()
+        raise self._failure()
+
+    def stop(self) -> None:
+        if self.process:
+            stop_processes([self.process])
+
+
+@contextmanager
+def local_broker(folder: Path | None = None, port: int = 0) -> Iterator[LocalBroker]:
+    """With no folder, its data is removed when it stops."""
+    with tempfile.TemporaryDirectory(prefix="gridsentry-kafka-") as scratch:
+        broker = LocalBroker(folder or Path(scratch), port)
+        try:
+            broker.start()
+            yield broker
+        finally:
+            broker.stop()

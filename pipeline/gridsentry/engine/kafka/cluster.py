@@ -1,0 +1,197 @@
+"""Reaching a Kafka cluster: one place for the clients' settings, a writer and a reader."""
+
+import logging
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec
+
+from gridsentry.errors import GridSentryError, InputError
+
+PATIENCE_SECONDS = 6.0
+
+_ADDRESS = re.compile(r"(\[[0-9a-fA-F:]+\]|[\w.-]+):(\d{1,5})")
+_log = logging.getLogger("gridsentry")
+# With the broker down, librdkafka writes twenty lines a second. They go here, unseen by default.
+_client_log = logging.getLogger("librdkafka")
+
+Place = tuple[str, int]
+
+
+class Message(NamedTuple):
+    """`clock` is the record's Kafka timestamp, in microseconds."""
+
+    topic: str
+    partition: int
+    offset: int
+    value: bytes | None
+    clock: int = 0
+
+
+@dataclass
+class Cluster:
+    """`address` is HOST:PORT, or several of those with commas between."""
+
+    address: str
+
+    def __post_init__(self) -> None:
+        for part in self.address.split(","):
+            if not (match := _ADDRESS.fullmatch(part)) or not 0 < int(match[2]) < 65536:
+                raise InputError(f"--broker: {part!r} is not HOST:PORT, such as localhost:9092.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cluster, (self.address,)
+
+    @property
+    def client_settings(self) -> dict[str, Any]:
+        return {
+            "bootstrap.servers": self.address,
+            "logger": _client_log,
+            "reconnect.backoff.max.ms": 1000,
+            "socket.nagle.disable": True,
+        }
+
+    @cached_property
+    def admin(self) -> AdminClient:
+        return AdminClient(self.client_settings)
+
+    def partition_counts(self, patience: float = PATIENCE_SECONDS) -> dict[str, int]:
+        """For every topic. This is also how a command finds that the broker is not there."""
+        try:
+            topics = self.admin.list_topics(timeout=patience).topics
+        except KafkaException:
+            raise InputError(
+                f"No Kafka broker answers at {self.address}. Check the address, or start one with"
+                " `gridsentry broker`."
+            ) from None
+        return {name: len(topic.partitions) for name, topic in topics.items()}
+
+    def ends(self, places: list[Place], patience: float = PATIENCE_SECONDS) -> dict[Place, int]:
+        """The offset after each partition's last record, for those that answer."""
+        wanted = {TopicPartition(*place): OffsetSpec.latest() for place in places}
+        answers = self.admin.list_offsets(wanted, request_timeout=patience) if wanted else {}
+        return {
+            (part.topic, part.partition): answer.result().offset
+            for part, answer in answers.items()
+            if answer.exception() is None
+        }
+
+
+class Writer:
+    """Writes in order and exactly once per send, or fails."""
+
+    def __init__(self, cluster: Cluster, patience: float = 300.0) -> None:
+        self._address = cluster.address
+        self._failure: object = None
+        self._producer = Producer(
+            {
+                **cluster.client_settings,
+                "enable.idempotence": True,
+                "acks": "all",
+                "linger.ms": 1,
+                "message.timeout.ms": int(patience * 1000),
+                "queue.buffering.max.kbytes": 65536,
+                "delivery.report.only.error": True,
+                "on_delivery": self._note_failure,
+            }
+        )
+
+    def _note_failure(self, error: object, _: object) -> None:
+        self._failure = self._failure or error
+
+    def _check(self) -> None:
+        if self._failure:
+            raise GridSentryError(f"{self._address} did not take a record: {self._failure}")
+
+    def send(self, place: Place, key: str, value: bytes, headers: Any = None) -> None:
+        while True:
+            self._check()
+            try:
+                return self._producer.produce(place[0], value, key, place[1], headers=headers)
+            except BufferError:
+                self._producer.poll(0.05)
+            except KafkaException as error:
+                self._failure = error
+
+    def flush(self, patience: float = float("inf")) -> bool:
+        """Whether all that was sent has been delivered in that many seconds."""
+        deadline = time.monotonic() + patience
+        while (left := self._producer.flush(0.2)) and time.monotonic() < deadline:
+            self._check()
+        self._check()
+        return not left
+
+
+class Reader:
+    """Reads partitions from given offsets, outside any group. An offset of 0 means the oldest."""
+
+    def __init__(self, cluster: Cluster, offsets: Mapping[Place, int]) -> None:
+        self._address, self._unreachable = cluster.address, False
+        self._places, self._paused = set(offsets), set[Place]()
+        self._consumer = Consumer(
+            {
+                **cluster.client_settings,
+                "group.id": "gridsentry-direct",
+                "enable.auto.commit": False,
+                "auto.offset.reset": "earliest",
+                "fetch.wait.max.ms": 100,
+                "fetch.queue.backoff.ms": 10,
+                "queued.max.messages.kbytes": 16384,
+                "error_cb": self._note_error,
+            }
+        )
+        self._consumer.assign(
+            [
+                TopicPartition(*place, offset or OFFSET_BEGINNING)
+                for place, offset in offsets.items()
+            ]
+        )
+
+    def _note_error(self, _: object) -> None:
+        if not self._unreachable:
+            _log.warning("Lost touch with %s; trying again.", self._address)
+        self._unreachable = True
+
+    def read(self, patience: float, most: int = 2000) -> list[Message]:
+        """What has come, as soon as anything has."""
+        first = self._consumer.poll(patience)
+        batch = [first, *self._consumer.consume(most - 1, 0)] if first is not None else []
+        messages = [_message(raw) for raw in batch if not raw.error()]
+        self._unreachable = self._unreachable and not messages
+        return messages
+
+    def read_only(self, places: set[Place]) -> None:
+        """Hold the other partitions back."""
+        paused = self._places - places
+        self._consumer.pause([TopicPartition(*place) for place in paused - self._paused])
+        self._consumer.resume([TopicPartition(*place) for place in self._paused - paused])
+        self._paused = paused
+
+    def is_empty(self, place: Place) -> bool:
+        """Retention can leave a partition with an end and no record before it."""
+        low, high = self._consumer.get_watermark_offsets(TopicPartition(*place), PATIENCE_SECONDS)
+        return bool(low >= high)
+
+    def close(self) -> None:
+        self._consumer.close()
+
+
+def _message(raw: Any) -> Message:
+    return Message(
+        raw.topic(), raw.partition(), raw.offset(), raw.value(), raw.timestamp()[1] * 1000
+    )
+
+
+@contextmanager
+def reading(cluster: Cluster, offsets: Mapping[Place, int]) -> Iterator[Reader]:
+    reader = Reader(cluster, offsets)
+    try:
+        yield reader
+    finally:
+        reader.close()

@@ -1,0 +1,89 @@
+"""The ends of the pipeline: publishing telemetry, and reading what comes out."""
+
+import logging
+from collections import OrderedDict
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from typing import Any
+
+from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Writer, reading
+from gridsentry.engine.kafka.tasks import decoded
+from gridsentry.engine.kafka.topics import Topics
+from gridsentry.errors import GridSentryError
+from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.records import Arrival, Levels, Mark, Rejected, Window
+
+_IDS_REMEMBERED = 100_000
+_PUBLISH_PATIENCE_SECONDS = 60.0
+_log = logging.getLogger("gridsentry")
+
+
+def publish(
+    cluster: Cluster,
+    topics: Topics,
+    batches: Iterable[tuple[list[Arrival], float]],
+    progress: Callable[[float], None] = lambda _: None,
+) -> int:
+    """Send a feed, and give the number of records once all are delivered."""
+    topics.create(cluster, "telemetry")
+    writer, sent = Writer(cluster, _PUBLISH_PATIENCE_SECONDS), 0
+    try:
+        for batch, done in batches:
+            for arrival in batch:
+                topics.publish(writer, arrival)
+            sent += len(batch)
+            progress(done)
+        writer.flush()
+    finally:
+        writer.flush(2.0)
+    return sent
+
+
+def read_topics(
+    cluster: Cluster,
+    topics: Topics,
+    keys: Sequence[str],
+    *,
+    follow: bool = False,
+    patience: float = 0.1,
+) -> Generator[list[Any], None, None]:
+    """Batches of records from the oldest on, without repeated alarms.
+
+    When following, an empty batch comes after `patience` seconds, so that the caller keeps control.
+    """
+    places, seen = [topics.place(key) for key in keys], OrderedDict[str, None]()
+    existing = cluster.partition_counts()
+    if follow and any(topic not in existing for topic, _ in places):
+        topics.create(cluster)
+    places = [place for place in places if follow or place[0] in existing]
+    with reading(cluster, dict.fromkeys(places, 0)) as reader:
+        ends = {} if follow else cluster.ends([p for p in places if not reader.is_empty(p)])
+        idle = 0.0
+        while follow or ends:
+            messages, batch = reader.read(patience), []
+            idle = 0.0 if messages else idle + patience
+            if ends and idle > 2 * PATIENCE_SECONDS:
+                raise GridSentryError(f"{cluster.address} has stopped answering.")
+            for message in messages:
+                place = (message.topic, message.partition)
+                if message.offset + 1 >= ends.get(place, 0):
+                    ends.pop(place, None)
+                record = decoded(message, Alarm, Mark, Levels, Window, Rejected)
+                if isinstance(record, Rejected) and place != topics.place("rejected"):
+                    _log.warning("Skipped %s at %d: %s.", place[0], message.offset, record.reason)
+                elif not isinstance(record, Alarm) or _is_new(record.id, seen):
+                    batch.append(record)
+            yield batch
+
+
+def _is_new(name: str, seen: OrderedDict[str, None]) -> bool:
+    if name in seen:
+        return False
+    seen[name] = None
+    if len(seen) > _IDS_REMEMBERED:
+        seen.popitem(last=False)
+    return True
+
+
+def read_alarms(cluster: Cluster, topics: Topics, *, follow: bool = False) -> Iterator[Alarm]:
+    for batch in read_topics(cluster, topics, ["alarms"], follow=follow):
+        yield from (record for record in batch if isinstance(record, Alarm))

@@ -1,0 +1,132 @@
+"""A site's topics, from the catalogue, and which record goes to which."""
+
+import time
+import tomllib
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from confluent_kafka import KafkaError
+from confluent_kafka.admin import NewPartitions, NewTopic
+
+from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Place, Writer
+from gridsentry.engine.kafka.codec import encode
+from gridsentry.errors import GridSentryError, InputError
+from gridsentry.resources import bundled
+from gridsentry.site.settings import Settings
+from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.records import Arrival, Frame, Levels, Mark, Record, Telemetry, Window
+from gridsentry.times import parse_duration
+
+_ALREADY_DONE = (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS)
+
+
+@cache
+def catalogue() -> dict[str, Any]:
+    return tomllib.loads((bundled("topics") / "catalogue.toml").read_text(encoding="utf-8"))
+
+
+@dataclass(frozen=True)
+class Topic:
+    name: str
+    partitions: int
+    retention: str | None
+    writers: list[str]
+    readers: list[str]
+    description: str
+    config: dict[str, str]
+
+
+class Topics:
+    def __init__(self, settings: Settings, prefix: str | None = None) -> None:
+        self._prefix, self._areas = prefix or settings.name, settings.areas
+
+    def name(self, key: str, area: str = "") -> str:
+        return ".".join(filter(None, (self._prefix, key, area)))
+
+    def place(self, key: str, area: str = "") -> Place:
+        """Of a topic with one partition."""
+        return self.name(key, area), 0
+
+    def all(self) -> list[Topic]:
+        topics = []
+        for key, entry in catalogue().items():
+            config, retention = dict(entry.get("config", {})), entry.get("retention")
+            if retention:
+                config["retention.ms"] = str(int(parse_duration(retention) / 1000))
+            partitions = len(self._areas) + 1 if entry["partitions"] == "per-area" else 1
+            access = (entry["writers"], entry["readers"], entry["description"])
+            topics += [
+                Topic(self.name(key, area), partitions, retention, *access, config)
+                for area in (self._areas if entry["partitions"] == "topic-per-area" else [""])
+            ]
+        return topics
+
+    def create(self, cluster: Cluster, key: str = "") -> list[str]:
+        """Make the missing topics, or those of one key, with the cluster's replication."""
+        counts = cluster.partition_counts()
+        topics = [topic for topic in self.all() if topic.name.startswith(self.name(key))]
+        for topic in topics:
+            if topic.partitions == 1 and counts.get(topic.name, 1) > 1:
+                raise InputError(
+                    f"The topic {topic.name} has {counts[topic.name]} partitions and must have 1."
+                    " Delete it, or give the site another name."
+                )
+        new = [
+            NewTopic(t.name, t.partitions, config=t.config) for t in topics if t.name not in counts
+        ]
+        short = [t for t in topics if counts.get(t.name, t.partitions) < t.partitions]
+        answers = cluster.admin.create_topics(new) if new else {}
+        if short:
+            wider = [NewPartitions(topic.name, topic.partitions) for topic in short]
+            answers |= cluster.admin.create_partitions(wider)
+        for name, answer in answers.items():
+            error: Any = answer.exception()
+            if error and error.args[0].code() not in _ALREADY_DONE:
+                raise GridSentryError(f"The topic {name} could not be made: {error.args[0].str()}")
+        places = [(t.name, p) for t in topics if t.name in answers for p in range(t.partitions)]
+        deadline = time.monotonic() + 3 * PATIENCE_SECONDS
+        while len(cluster.ends(places)) < len(places) and time.monotonic() < deadline:
+            time.sleep(0.1)
+        return list(answers)
+
+    def delete(self, cluster: Cluster) -> None:
+        """The topics and the workers' group."""
+        names, patience = [topic.name for topic in self.all()], PATIENCE_SECONDS
+        for answers in (
+            cluster.admin.delete_topics(names, request_timeout=patience),
+            cluster.admin.delete_consumer_groups([self.name("workers")], request_timeout=patience),
+        ):
+            for answer in answers.values():
+                answer.exception()
+
+    def publish(self, writer: Writer, arrival: Arrival) -> None:
+        record = arrival.record
+        key = record.device if isinstance(record, Telemetry) else ""
+        writer.send(self.place("telemetry", arrival.area), key, encode(record))
+
+    def write(self, writer: Writer, record: Record) -> None:
+        """Send a stage's output to its topic."""
+        place, key, headers = self.place("rejected"), "", None
+        match record:
+            case Frame():
+                place = (self.name("frames"), record.partition)
+            case Levels():
+                place, key = self.place("levels"), record.lane
+            case Window():
+                place, key = self.place("windows"), record.lane
+            case Alarm():
+                place, key, headers = self.place("alarms"), record.episode, _cloud_event(record)
+            case Mark():
+                place = self.place("alarms")
+        writer.send(place, key, encode(record), headers)
+
+
+def _cloud_event(alarm: Alarm) -> dict[str, str]:
+    return {
+        "ce_specversion": "1.0",
+        "ce_id": alarm.id,
+        "ce_source": f"/gridsentry/{alarm.site}",
+        "ce_type": f"gridsentry.alarm.{alarm.state}",
+        "content-type": "application/avro",
+    }

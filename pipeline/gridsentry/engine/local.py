@@ -1,0 +1,64 @@
+"""The local engine: every stage in one process."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gridsentry.engine.feed import Feed
+from gridsentry.formats.recording import Recording
+from gridsentry.site.plan import Plan
+from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.area import AreaStage
+from gridsentry.stages.concentrator import Concentrator
+from gridsentry.stages.fusion import Fusion
+from gridsentry.stages.records import Arrival, Clock, Frame, Levels, Record, Stage
+
+
+class LocalEngine:
+    def __init__(self, plan: Plan, *, replay: bool = False) -> None:
+        self._plan = plan
+        self._concentrators = [Concentrator(plan, p, replay=replay) for p in plan.partitions]
+        self._areas = {partition: AreaStage(plan, partition) for partition in plan.partitions}
+        self._fusion = Fusion(plan, replay=replay)
+
+    @property
+    def stages(self) -> list[Stage]:
+        return [*self._concentrators, *self._areas.values(), self._fusion]
+
+    def run(self, arrivals: Iterable[Arrival], clock: int = 0) -> list[Record]:
+        """Take what has come by `clock`, and give every record that the stages then write."""
+        pending: deque[Record] = deque()
+        for arrival in arrivals:
+            stamped = replace(arrival, clock=clock)
+            for concentrator in self._concentrators:
+                if arrival.area in concentrator.areas:
+                    pending += concentrator.step(stamped)
+        now = Clock(dict.fromkeys(self._plan.settings.areas, clock))
+        for concentrator in self._concentrators:
+            pending += concentrator.step(now)
+        written = []
+        while pending:
+            written.append(record := pending.popleft())
+            if isinstance(record, Frame):
+                pending += self._areas[record.partition].step(record)
+            elif isinstance(record, Levels):
+                pending += self._fusion.step(record)
+        return written
+
+
+def warm_up(plan: Plan) -> None:
+    """Compile or load the kernels now, so that no group waits for that later."""
+    blank = np.ones((2, len(plan.site.meters)))
+    times = np.array([0, plan.timing.streams[-1].interval], np.int64)
+    list(replay_locally(plan, Recording(times, blank)))
+
+
+def replay_locally(
+    plan: Plan, recording: Recording, progress: Callable[[float], None] = lambda _: None
+) -> Iterator[Alarm]:
+    engine = LocalEngine(plan, replay=True)
+    for batch, done in Feed(plan.site, recording).replay():
+        yield from (record for record in engine.run(batch) if isinstance(record, Alarm))
+        progress(done)

@@ -1,0 +1,1 @@
+"""Experiments, and scoring alarms against the truth."""

@@ -1,0 +1,39 @@
+"""Matching alarms to the attacks that caused them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gridsentry.detect.base import DATA_QUALITY
+from gridsentry.simulate.attacks import Truth
+from gridsentry.stages.alarm import CLEARED, RAISED, Alarm
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`alarm` is the first that answered the attack, if any did."""
+
+    truth: Truth
+    alarm: Alarm | None
+
+    @property
+    def named_rightly(self) -> bool:
+        suspects = self.alarm.suspects if self.alarm else ()
+        return bool(suspects) and suspects[0].id in (*self.truth.meters, *self.truth.devices)
+
+
+def score(
+    truths: Sequence[Truth], alarms: Sequence[Alarm], grace: float
+) -> tuple[list[Outcome], list[Alarm]]:
+    """Each attack's outcome, and the episodes raised by no attack, or over `grace` after one."""
+
+    def answers(alarm: Alarm, truth: Truth) -> bool:
+        if alarm.state == CLEARED or not truth.start <= alarm.time <= truth.end + grace:
+            return False
+        if (alarm.kind == DATA_QUALITY) != (truth.kind == "silenced"):
+            return False
+        attacked = {*truth.meters, *truth.devices}
+        return alarm.state == RAISED or any(suspect.id in attacked for suspect in alarm.suspects)
+
+    outcomes = [Outcome(t, next((a for a in alarms if answers(a, t)), None)) for t in truths]
+    raised = [alarm for alarm in alarms if alarm.state == RAISED and alarm.kind != DATA_QUALITY]
+    return outcomes, [alarm for alarm in raised if not any(answers(alarm, t) for t in truths)]

@@ -1,0 +1,105 @@
+"""Delimited text as people save it: any usual separator, decimal mark, title or spacing."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from gridsentry.errors import InputError
+from gridsentry.formats.text import read_text
+
+_SEPARATORS = ",;\t|"
+_LINES_SNIFFED = 40
+# A spreadsheet would run a cell that starts like this, and we would skip it as a remark.
+_UNSAFE_STARTS = ("=", "+", "-", "@", "#", "'")
+_SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*')
+
+
+@dataclass(frozen=True)
+class Table:
+    """`body` is the text below the header, and starts at line `first_line` of the file."""
+
+    path: Path
+    separator: str
+    header: list[str]
+    body: str
+    first_line: int
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row that holds anything, trimmed, with its line number."""
+        reader = csv.reader(io.StringIO(self.body), delimiter=self.separator, skipinitialspace=True)
+        try:
+            for row in reader:
+                cells = [tidy(cell) for cell in row]
+                if any(cells) and not row[0].startswith("#"):
+                    yield self.first_line + reader.line_num - 1, cells
+        except csv.Error as error:
+            line = self.first_line + reader.line_num - 1
+            raise InputError(
+                f"{self.path}, line {line}: {error}. Look for a stray quote."
+            ) from None
+
+
+def tidy(cell: str) -> str:
+    cell = unicodedata.normalize("NFC", cell).strip().strip("\u200b\ufeff")
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_UNSAFE_STARTS) else cell
+
+
+def guarded(text: str) -> str:
+    """As a cell that stays text in a spreadsheet. `tidy` undoes it."""
+    return f"'{text}" if text.startswith(_UNSAFE_STARTS) else text
+
+
+def name_key(name: str) -> str:
+    """Names match whatever their letter case and spacing."""
+    return " ".join(tidy(name).casefold().split())
+
+
+def column_key(name: str) -> str:
+    return re.sub(r"[ -]", "_", name_key(name))
+
+
+def parse_number(text: str) -> float:
+    """With a decimal point or comma. Raises ValueError."""
+    if "_" in text:
+        raise ValueError(text)
+    return float(text.replace("\u2212", "-").replace(",", "."))
+
+
+def read_table(path: Path, is_header: Callable[[list[str]], bool]) -> Table:
+    """The header is the first line that `is_header` accepts, or else the first of full width."""
+    text = read_text(path)
+    lines = text.split("\n", _LINES_SNIFFED)[:_LINES_SNIFFED]
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty.")
+    hint = _SEPARATOR_HINT.fullmatch(lines[0])
+    try:
+        splits = {mark: _split(lines, mark) for mark in (hint[1] if hint else _SEPARATORS)}
+    except csv.Error as error:
+        raise InputError(f"{path}: {error}. Save it as CSV.") from None
+    for index in range(len(lines)):
+        accepted = [mark for mark, rows in splits.items() if is_header(rows[index])]
+        if accepted:
+            separator = max(accepted, key=lambda mark: len(splits[mark][index]))
+            break
+    else:
+        separator = max(splits, key=lambda mark: _usual_width(splits[mark]))
+        width = _usual_width(splits[separator])[1]
+        index = next((i for i, row in enumerate(splits[separator]) if len(row) >= width), 0)
+    skipped = sum(len(line) + 1 for line in lines[: index + 1])
+    return Table(path, separator, splits[separator][index], text[skipped:], index + 2)
+
+
+def _split(lines: list[str], separator: str) -> list[list[str]]:
+    rows = (next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines)
+    return [[tidy(cell) for cell in row] for row in rows]
+
+
+def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
+    """How many rows share the commonest width above one, and that width."""
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    return max(((count, width) for width, count in widths.items()), default=(0, 1))

@@ -1,0 +1,1 @@
+"""Simulated grids, their RTUs and PMUs, and attacks on them."""

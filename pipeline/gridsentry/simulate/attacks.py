@@ -1,0 +1,105 @@
+"""Falsifying readings, and the truth about it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.errors import InputError, did_you_mean
+from gridsentry.formats.recording import Recording
+from gridsentry.grid.meters import NO_BRANCH
+from gridsentry.simulate.scenario import Attack
+from gridsentry.site.folder import Site
+from gridsentry.times import format_time
+
+
+@dataclass(frozen=True)
+class Truth:
+    """`start` and `end` are the times of the first and last readings that were touched."""
+
+    kind: str
+    start: int
+    end: int
+    meters: list[str]
+    devices: list[str]
+
+    def to_json(self) -> dict[str, Any]:
+        return {**vars(self), "start": format_time(self.start), "end": format_time(self.end)}
+
+
+def falsify(
+    recording: Recording, site: Site, attack: Attack, start: int, random: np.random.Generator
+) -> Truth:
+    """Change the recording in place. The attack's own start counts from `start`."""
+    times, values = recording.times, recording.values
+    columns = _targets(site, attack, random)
+    begin = start + attack.start
+    during = (times >= begin) & (times < begin + attack.duration)
+    touched = times[during & np.isfinite(values[:, columns]).any(axis=1)]
+    if not len(touched):
+        raise InputError("it touches no reading. Start it sooner, or make the scenario longer.")
+    for column in columns:
+        read = np.flatnonzero(np.isfinite(values[:, column]))
+        sigma, inside = site.meters[column].sigma, during[read]
+        if inside.any():
+            false = _false(attack, times[read], values[read, column], inside, sigma, random)
+            values[read[inside], column] = false
+    devices = list(dict.fromkeys(site.meters[column].device for column in columns))
+    return Truth(
+        attack.kind, int(touched[0]), int(touched[-1]), [site.ids[c] for c in columns], devices
+    )
+
+
+def _false(
+    attack: Attack,
+    times: Ints,
+    true: Floats,
+    inside: Mask,
+    sigma: float,
+    random: np.random.Generator,
+) -> Floats:
+    """One meter's readings during the attack, from all its true ones."""
+    count, size = int(inside.sum()), (attack.sigmas or 0.0) * sigma
+    match attack.kind:
+        case "offset" | "spread":
+            return true[inside] + size
+        case "ramp":
+            return true[inside] + size * np.arange(1, count + 1) / count
+        case "random":
+            return true[inside] + size * random.standard_normal(count)
+        case "alternating":
+            return true[inside] + size * (-1.0) ** np.arange(count)
+        case "scaling":
+            return true[inside] * (attack.factor or 0.0)
+        case "frozen":
+            return np.full(count, true[max(int(inside.argmax()) - 1, 0)])
+        case "replayed":
+            return true[times.searchsorted(times[inside] - (attack.lag or 0.0))]
+        case "silenced":
+            return np.full(count, np.nan)
+
+
+def _targets(site: Site, attack: Attack, random: np.random.Generator) -> list[int]:
+    for names, known in (
+        (attack.meters, site.ids),
+        (attack.devices, list(site.devices)),
+        ([attack.area] if attack.area else [], site.settings.areas),
+    ):
+        for name in set(names) - set(known):
+            raise InputError(f"the site has no {name!r}.{did_you_mean(name, known)}")
+    chosen = [site.ids.index(name) for name in attack.meters]
+    chosen += [meter for device in attack.devices for meter in site.devices[device]]
+    chosen += [place for place, meter in enumerate(site.meters) if meter.area == attack.area]
+    if attack.count is None:
+        return list(dict.fromkeys(chosen))
+    # Draw active flows from each area in turn.
+    pool = chosen or [
+        place for place, m in enumerate(site.meters) if m.kind == "p" and m.branch != NO_BRANCH
+    ]
+    if attack.count > len(pool):
+        raise InputError(f"its count is {attack.count}, and there are {len(pool)} meters to draw.")
+    drawn, turn = dict.fromkeys(site.settings.areas, 0), {}
+    for place in random.permutation(pool).tolist():
+        turn[place] = drawn[site.meters[place].area] = drawn[site.meters[place].area] + 1
+    return sorted(sorted(turn, key=turn.__getitem__)[: attack.count])

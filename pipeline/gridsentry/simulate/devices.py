@@ -1,0 +1,92 @@
+"""Simulated RTUs and PMUs: what they meter, when they read, and how they err."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.errors import InputError
+from gridsentry.grid.meters import ANGLES, Meter, meter_everything, place_meter
+from gridsentry.grid.network import Network
+from gridsentry.simulate.grid import autoregress
+from gridsentry.simulate.scenario import Errors, Scenario
+from gridsentry.site.folder import Site, assign_areas
+from gridsentry.site.meter_list import read_meters
+
+_PMU_VOLTAGE_SIGMA = 0.001
+_SPIKE_SIGMAS = (5.0, 20.0)
+
+
+def scenario_meters(scenario: Scenario, network: Network) -> list[Meter]:
+    """The scenario's own list, or an RTU at every bus; and its PMUs."""
+    if scenario.meters:
+        meters = read_meters(Path(scenario.meters), network, [])
+    else:
+        everything = meter_everything(network, active_only=scenario.site.get("model") == "dc")
+        meters = [replace(m, device=f"RTU {network.buses.number[m.bus]}") for m in everything]
+    for number in dict.fromkeys(scenario.pmu.buses):
+        if number not in network.bus_position:
+            raise InputError(f"pmu.buses: bus {number} is not in {scenario.case}.")
+        meters += _pmu(network, network.bus_position[number], f"PMU {number}")
+    return assign_areas(meters, network, scenario.areas)
+
+
+def _pmu(network: Network, bus: int, device: str) -> list[Meter]:
+    lines, name = network.branches, f"VM {network.buses.number[bus]}"
+    branches = np.flatnonzero(((lines.start == bus) | (lines.end == bus)) & lines.closed).tolist()
+    return [
+        place_meter(network, "v", bus, name=name, sigma=_PMU_VOLTAGE_SIGMA, device=device),
+        place_meter(network, "va", bus, device=device),
+        *(place_meter(network, k, bus, b, device=device) for b in branches for k in ("i", "ia")),
+    ]
+
+
+def schedule(scenario: Scenario, site: Site, start: int, end: int) -> tuple[Ints, Mask]:
+    """The times at which any device reads, and which do: (times, devices)."""
+    is_pmu = [any(site.meters[m].kind in ANGLES for m in own) for own in site.devices.values()]
+    intervals = np.where(is_pmu, scenario.pmu.interval, scenario.rtu.interval)
+    stamps = {
+        interval: np.rint(start + np.arange(np.ceil((end - start) / interval)) * interval)
+        for interval in set(intervals.tolist())
+    }
+    times = np.unique(np.concatenate(list(stamps.values()))).astype(np.int64)
+    reads = {interval: np.isin(times, own) for interval, own in stamps.items()}
+    return times, np.stack([reads[interval] for interval in intervals.tolist()], axis=1)
+
+
+def measure(
+    truth: Floats, reads: Mask, site: Site, errors: Errors, random: np.random.Generator
+) -> Floats:
+    """Readings in the meters' units, from true values per unit. Both are (times, meters)."""
+    readings = np.full(truth.shape, np.nan)
+    for device, columns in enumerate(site.devices.values()):
+        meters, rows = [site.meters[m] for m in columns], np.flatnonzero(reads[:, device])
+        scalable = np.array([meter.kind not in ANGLES for meter in meters])
+        gain = 1 + errors.gain * scalable * random.standard_normal(len(meters))
+        sigma = random.uniform(1 - errors.sigma, 1 + errors.sigma, len(meters))
+        sigma *= [meter.sigma for meter in meters]
+        values = truth[rows[:, None], columns] * gain / [meter.per_unit for meter in meters]
+        values += sigma * _noise(values.shape, errors, random)
+        values[random.random(len(rows)) < errors.dropout] = np.nan
+        readings[rows[:, None], columns] = values
+    return readings
+
+
+def _noise(shape: tuple[int, ...], errors: Errors, random: np.random.Generator) -> Floats:
+    # Student's t with five degrees of freedom has variance 5/3.
+    noise = (
+        random.standard_t(5, shape) * 0.6**0.5 if errors.heavy_tails else random.normal(size=shape)
+    )
+    noise = autoregress(noise, np.full(shape[0], errors.correlation))
+    if errors.spikes:
+        hit = random.random(shape) < errors.spikes
+        noise[hit] += random.choice([-1, 1], hit.sum()) * random.uniform(*_SPIKE_SIGMAS, hit.sum())
+    return noise
+
+
+def wrap_angles(readings: Floats, meters: list[Meter]) -> None:
+    for column, meter in enumerate(meters):
+        if meter.kind in ANGLES:
+            half_turn = np.pi / meter.per_unit
+            readings[:, column] = (readings[:, column] + half_turn) % (2 * half_turn) - half_turn

@@ -1,0 +1,70 @@
+"""What a site's meters can and cannot show."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridsentry.grid.tracking import BLIND
+from gridsentry.site.folder import Site
+from gridsentry.site.plan import Plan
+
+# A meter is weak when less than this share of its error's variance shows in its residual.
+WEAK = 0.1
+_MOST_MOVED = 5
+
+
+def coverage(plan: Plan) -> pd.DataFrame:
+    """A row for each meter.
+
+    visible: the share of an error's variance that shows in the meter's own residual.
+    one_sigma_error: the error, in `unit`, that moves that residual by one sigma.
+    status: "checked", "weak", "blind" (nothing checks it) or "unread" (not in the model).
+    """
+    meters = plan.site.meters
+    visible = np.full(len(meters), np.nan)
+    for lane in plan.scoring_lanes:
+        area = plan.area(lane)
+        np.fmax.at(visible, lane.meters[lane.scored], area.projection.variance[area.scored])
+    faults = [np.isnan(visible), visible < BLIND, visible < WEAK]
+    reach = np.sqrt(np.where(visible < BLIND, np.nan, visible))
+    return pd.DataFrame(
+        {
+            "id": plan.site.ids,
+            "area": [meter.area for meter in meters],
+            "status": np.select(faults, ["unread", "blind", "weak"], "checked"),
+            "visible": visible,
+            "one_sigma_error": np.array([meter.sigma for meter in meters]) / reach,
+            "unit": [meter.unit for meter in meters],
+        }
+    )
+
+
+def moved_most(plan: Plan) -> tuple[dict[str, float], dict[str, float]]:
+    """The largest relative corrections of the fit: to lines' reactances, and to meters' gains."""
+    site, calibration = plan.site, plan.calibration
+    reactance, gain = calibration.lines[1] - 1, calibration.gain - 1
+    lines, meters = (np.argsort(-np.abs(change))[:_MOST_MOVED] for change in (reactance, gain))
+    return (
+        {site.network.branch_name(line): float(reactance[line]) for line in lines},
+        {site.ids[meter]: float(gain[meter]) for meter in meters},
+    )
+
+
+def outline(site: Site) -> dict[str, Any]:
+    return {
+        "site": site.settings.name,
+        "buses": site.network.bus_count,
+        "branches": site.network.branch_count,
+        "meters": len(site.meters),
+        "devices": len(site.devices),
+        "areas": site.settings.areas,
+        "fitted": site.fit is not None,
+    }
+
+
+def outline_text(site: Site) -> str:
+    counts = {**outline(site), "areas": len(site.settings.areas)}
+    return ", ".join(
+        f"{counts[n]} {n}" for n in ("buses", "branches", "meters", "devices", "areas")
+    )

@@ -1,0 +1,50 @@
+"""What `fit` learned, and its file."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from gridsentry.detect.residual.calibration import Calibration
+from gridsentry.detect.residual.conditioning import Conditioning
+from gridsentry.detect.residual.thresholds import FalseAlarmCurve
+from gridsentry.errors import InputError
+from gridsentry.formats.text import replace_file
+from gridsentry.site.timing import Stream, Timing
+from gridsentry.state import pack, unpack
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`basis` is a hash of all that it was learned for. The areas' parts are keyed by lane name."""
+
+    id: str
+    basis: str
+    timing: Timing
+    calibration: Calibration
+    conditioning: dict[str, Conditioning]
+    loading: dict[str, tuple[float, float]]
+    curves: dict[str, FalseAlarmCurve]
+
+
+def write_fit(path: Path, fit: Fit) -> None:
+    replace_file(path, pack({"format": FORMAT, **asdict(fit)}))
+
+
+def read_fit(path: Path) -> Fit:
+    try:
+        saved = unpack(path.read_bytes())
+        if saved["format"] > FORMAT:
+            raise InputError(f"{path}: a later GridSentry wrote this fit. Upgrade, or fit again.")
+        timing = saved["timing"]
+        return Fit(
+            saved["id"],
+            saved["basis"],
+            Timing(**{**timing, "streams": [Stream(**stream) for stream in timing["streams"]]}),
+            Calibration(**saved["calibration"]),
+            {lane: Conditioning(**parts) for lane, parts in saved["conditioning"].items()},
+            {lane: (low, high) for lane, (low, high) in saved["loading"].items()},
+            {name: FalseAlarmCurve(**curve) for name, curve in saved["curves"].items()},
+        )
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path}: the file is damaged. Run `gridsentry fit` again.") from None

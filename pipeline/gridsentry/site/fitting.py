@@ -1,0 +1,152 @@
+"""Learning a site's timing, calibration and thresholds from clean history."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gridsentry.detect.registry import STATISTICS
+from gridsentry.detect.residual.calibration import GAUSS_NEWTON_STEPS, Calibration, calibrate
+from gridsentry.detect.residual.conditioning import learn_conditioning
+from gridsentry.detect.residual.source import ResidualSource
+from gridsentry.detect.residual.thresholds import (
+    FalseAlarmCurve,
+    Pool,
+    area_levels,
+    simulate_curve,
+)
+from gridsentry.errors import InputError, some_of
+from gridsentry.formats.recording import Recording
+from gridsentry.grid.equations import ANGLE
+from gridsentry.grid.model import KINDS_READ, MeasurementModel
+from gridsentry.grid.powerflow import at_base_case
+from gridsentry.site.fit_file import Fit
+from gridsentry.site.folder import Site
+from gridsentry.site.plan import Plan, curve_key, simulated_scans
+from gridsentry.site.scan_buffer import line_up
+from gridsentry.site.screening import screen_history
+from gridsentry.site.timing import Timing, learn_timing
+from gridsentry.state import digest
+
+# Told what is being done, and the share of the whole that is finished.
+Progress = Callable[[str, float], None]
+
+LEAST_SCANS = 60
+# With fewer scans than this, thresholds come from Gaussian noise and not from the history.
+ENOUGH_SCANS = 1000
+_MOST_VALUES = 3e7
+_MOST_SCANS = 40_000
+_SIMULATED_READINGS = 5e8
+
+
+def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: None) -> Site:
+    """The site with a new fit, not yet saved, and notes on what looked wrong."""
+    timing = learn_timing(history, site.settings.scan_interval)
+    streams = range(len(timing.streams) if timing else 0)
+    scans = [_thinned(line_up(history, timing, stream)) for stream in streams if timing]
+    count = min((len(part.times) for part in scans), default=1)
+    if timing is None or count < LEAST_SCANS:
+        raise InputError(
+            f"The history has {count} scans, and a fit needs at least {LEAST_SCANS}."
+            " Give a day or more of clean readings."
+        )
+    notes = []
+    if count < ENOUGH_SCANS:
+        notes.append(f"The history has only {count} scans. A day or more makes a safer fit.")
+
+    fitted = _learn(site, timing, scans, progress)
+    progress("Looking for bad data in the history", 0.6)
+    if spoilt := screen_history(Plan(fitted), scans):
+        notes.append(
+            f"The history does not look clean: {some_of(spoilt)}. Those readings were left out"
+            " of the fit."
+        )
+        fitted = _learn(site, timing, scans, progress)
+    assert fitted.fit
+    content = hashlib.sha256(history.times.tobytes() + fitted.fit.calibration.offset.tobytes())
+    curves = _curves(Plan(fitted), scans, progress)
+    fit = replace(fitted.fit, id=digest(content.hexdigest(), curves), curves=curves)
+    return replace(site, fit=fit, notes=notes)
+
+
+def _thinned(scans: Recording) -> Recording:
+    """Evenly spread runs of scans, where the whole history would be too much."""
+    most = int(min(_MOST_SCANS, _MOST_VALUES / scans.values.shape[1]))
+    if len(scans.times) <= most:
+        return scans
+    run = max(most // 96, 30)
+    starts = np.linspace(0, len(scans.times) - run, max(most // run, 2)).astype(np.int64)
+    rows = np.unique(starts[:, None] + np.arange(run))
+    return Recording(scans.times[rows], scans.values[rows])
+
+
+def _learn(site: Site, timing: Timing, scans: list[Recording], progress: Progress) -> Site:
+    """The site with all of a fit but its thresholds."""
+    fit = Fit("", site.basis, timing, _calibration(site, scans[-1], progress), {}, {}, {})
+    plan = Plan(replace(site, fit=fit))
+    progress("Learning each meter's noise", 0.5)
+    for lane in plan.scoring_lanes:
+        area = plan.area(lane)
+        values = scans[lane.stream].values[:, lane.meters[lane.modelled]]
+        estimates = ResidualSource(area).update(values).estimates
+        if estimates.solved.mean() < 0.5:
+            raise _no_state_fits(f"area {lane.area}" if lane.area else "the grid")
+        equations = area.model.equations
+        learned = learn_conditioning(estimates, equations.precision, equations.function == ANGLE)
+        loading = area.loading_of(estimates.fitted[estimates.solved])
+        fit.conditioning[lane.name] = learned
+        fit.loading[lane.name] = (float(loading.min()), float(loading.max()))
+    return plan.site
+
+
+def _no_state_fits(where: str) -> InputError:
+    return InputError(
+        f"No state of {where} fits the history. Check that it belongs to this case, and the units"
+        " and signs in meters.csv."
+    )
+
+
+def _calibration(site: Site, scans: Recording, progress: Progress) -> Calibration:
+    readable = np.isin([meter.kind for meter in site.meters], KINDS_READ[site.settings.model])
+    meters = [meter for meter, read in zip(site.meters, readable, strict=True) if read]
+    steps = iter(np.linspace(0.05, 0.5, GAUSS_NEWTON_STEPS + 1))
+
+    def advance() -> None:
+        progress("Calibrating lines and meters", next(steps))
+
+    advance()
+    model = MeasurementModel(at_base_case(site.network), meters, site.settings.model)
+    found = calibrate(model, scans.values[:, readable] * [m.per_unit for m in meters], advance)
+    if found is None:
+        raise _no_state_fits("the grid")
+    gain, offset = np.ones(len(readable)), np.zeros(len(readable))
+    gain[readable], offset[readable] = found.gain, found.offset
+    return replace(found, gain=gain, offset=offset)
+
+
+def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str, FalseAlarmCurve]:
+    """For every statistic, so that any of them can be turned on with no new fit."""
+    site, meters, history = plan.site, len(plan.site.meters), []
+    for lane in plan.scoring_lanes:
+        area = plan.area(lane)
+        found = ResidualSource(area).update(
+            scans[lane.stream].values[:, lane.meters[lane.modelled]]
+        )
+        own = (part.compress(area.scored, axis=1) for part in (found.white, found.estimates.reach))
+        history.append(Pool(lane.stream, *own))
+    long_enough = min(len(pool.residual) for pool in history) >= ENOUGH_SCANS
+    pools = history if long_enough else plan.gaussian_pools
+    curves = {}
+    for done, (name, statistic) in enumerate(STATISTICS.items()):
+        progress(f"Simulating false alarms for {name}", 0.7 + 0.3 * done / len(STATISTICS))
+        settings = site.statistic_settings(name)
+        length = simulated_scans(_SIMULATED_READINGS, meters)
+        curve = simulate_curve(statistic, settings, pools, meters, length)
+        in_order = sum(
+            area_levels(statistic, settings, iter([(pool.residual, pool.reach)]), meters)
+            for pool in history
+            if pool.stream == history[0].stream
+        )
+        curves[curve_key(site, name)] = curve.checked_against(np.asarray(in_order))
+    return curves

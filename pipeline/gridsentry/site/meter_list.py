@@ -1,0 +1,142 @@
+"""`meters.csv`."""
+
+import csv
+import io
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from gridsentry.errors import InputError, did_you_mean, raise_faults
+from gridsentry.formats.tables import column_key, guarded, name_key, parse_number, read_table
+from gridsentry.grid.meters import NEEDS_BRANCH, NO_BRANCH, UNITS, Meter, far_bus, place_meter
+from gridsentry.grid.network import Network
+from gridsentry.site.settings import NAME, NAME_RULE
+
+COLUMNS = ("id", "kind", "bus", "to_bus", "circuit", "sigma", "unit", "device", "area")
+
+_UNIT_SPELLINGS = {"degrees": "deg", "degree": "deg", "°": "deg", "radians": "rad", "p.u.": "pu"}
+
+
+def read_meters(path: Path, network: Network, notes: list[str]) -> list[Meter]:
+    """A meter whose area is not given has an empty one."""
+    table = read_table(path, lambda cells: {"id", "kind"} <= set(map(column_key, cells)))
+    columns = [column_key(name) for name in table.header]
+    _check_header(path, columns, notes)
+    meters, faults, first_seen = [], [], dict[str, int]()
+    for line, cells in table.rows():
+        try:
+            if any(cells[len(columns) :]):
+                raise ValueError("the row is longer than the header. Look for a stray separator.")
+            named = zip(columns, cells, strict=False)
+            meter = _meter(dict(named), network)
+            if (first := first_seen.setdefault(name_key(meter.id), line)) != line:
+                raise ValueError(f"the id {meter.id!r} is on line {first} too. Rename one.")
+            meters.append(meter)
+        except ValueError as fault:
+            faults.append(f"{path}, line {line}: {fault}")
+    raise_faults(faults)
+    if not meters:
+        raise InputError(f"{path}: there are no meters below the header.")
+    return meters
+
+
+def _check_header(path: Path, columns: list[str], notes: list[str]) -> None:
+    for needed in ("id", "kind"):
+        if needed not in columns:
+            raise InputError(
+                f"{path}: there is no {needed!r} column. Start with a header such as"
+                f" {','.join(COLUMNS[:6])}"
+            )
+    for name in filter(None, columns):
+        if name in COLUMNS and columns.count(name) > 1:
+            raise InputError(f"{path}: there are two {name!r} columns. Keep one.")
+        if name not in COLUMNS:
+            hint = did_you_mean(name, set(COLUMNS) - set(columns))
+            notes.append(f"{path}: the column {name!r} is not used.{hint}")
+
+
+def _meter(row: dict[str, str], network: Network) -> Meter:
+    name, kind = row.get("id", ""), row.get("kind", "").lower()
+    if not name:
+        raise ValueError("the id is empty. Give the name that recordings use for this meter.")
+    if kind not in UNITS:
+        raise ValueError(f"{row.get('kind', '')!r} is not a kind. Use one of {', '.join(UNITS)}.")
+    bus, branch = _bus(row, "bus", network), NO_BRANCH
+    if row.get("to_bus") and kind in ("v", "va"):
+        raise ValueError(f"a {kind!r} meter is at one bus. Leave to_bus empty.")
+    if row.get("to_bus") or kind in NEEDS_BRANCH:
+        branch = _branch(row, bus, network)
+    sigma = _number(row, "sigma") if row.get("sigma") else None
+    if sigma is not None and sigma <= 0:
+        raise ValueError(f"sigma is {sigma:g}. Give the meter's noise, above zero, in its unit.")
+    area = row.get("area", "")
+    if area and not NAME.fullmatch(area):
+        raise ValueError(f"the area {area!r} will not do: {NAME_RULE}.")
+    unit, device = _unit(row.get("unit", ""), kind), row.get("device", "")
+    return place_meter(
+        network, kind, bus, branch, name=name, sigma=sigma, unit=unit, device=device, area=area
+    )
+
+
+def _number(row: dict[str, str], column: str) -> float:
+    if not row.get(column):
+        raise ValueError(f"{column} is empty. This kind of meter needs it.")
+    try:
+        number = parse_number(row[column])
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{column} is {row[column]!r}. It must be a number.")
+    return number
+
+
+def _bus(row: dict[str, str], column: str, network: Network) -> int:
+    number = _number(row, column)
+    if number not in network.bus_position:
+        numbers = network.buses.number
+        raise ValueError(
+            f"{column} {row[column]} is not in the case, whose buses run from {numbers.min()} to"
+            f" {numbers.max()}. Use the case's own bus number."
+        )
+    return network.bus_position[int(number)]
+
+
+def _branch(row: dict[str, str], bus: int, network: Network) -> int:
+    circuits = network.circuits.get(frozenset((bus, _bus(row, "to_bus", network))), [])
+    between = f"buses {row['bus']} and {row['to_bus']}"
+    if not circuits:
+        raise ValueError(f"no branch of the case joins {between}. Correct bus or to_bus.")
+    if len(circuits) > 1 and not row.get("circuit"):
+        raise ValueError(f"{len(circuits)} branches join {between}. Give the circuit, from 1.")
+    circuit = _number(row, "circuit") if row.get("circuit") else 1
+    if circuit not in range(1, len(circuits) + 1):
+        raise ValueError(
+            f"there is no circuit {row['circuit']} between {between}. Count from 1 to"
+            f" {len(circuits)}, in the case's order."
+        )
+    return circuits[int(circuit) - 1]
+
+
+def _unit(text: str, kind: str) -> str | None:
+    if not text:
+        return None
+    spelt = _UNIT_SPELLINGS.get(text.lower(), text.lower())
+    for unit in UNITS[kind]:
+        if unit.lower() == spelt:
+            return unit
+    choices = ", ".join(UNITS[kind]) or "none"
+    raise ValueError(f"{text!r} is not a unit of a {kind!r} meter. Use {choices}.")
+
+
+def meters_text(meters: Sequence[Meter], network: Network) -> str:
+    text, numbers = io.StringIO(), network.buses.number
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(COLUMNS)
+    for meter in meters:
+        across: list[object] = ["", ""]
+        if meter.branch != NO_BRANCH:
+            far = far_bus(network, meter.bus, meter.branch)
+            across = [numbers[far], network.circuit_of(meter.branch)]
+        where = [guarded(meter.id), meter.kind, numbers[meter.bus], *across]
+        writer.writerow([*where, meter.sigma, meter.unit, guarded(meter.device), meter.area])
+    return text.getvalue()

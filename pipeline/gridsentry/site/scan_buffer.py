@@ -1,0 +1,166 @@
+"""Lining readings up into scans by their timestamps."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridsentry.arrays import Floats, Ints, compiled
+from gridsentry.formats.recording import Recording
+from gridsentry.site.timing import Stream, Timing
+from gridsentry.state import State
+from gridsentry.times import NEVER
+
+FRESH, HELD, MISSING = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Scans:
+    """`values` and `marks` are (scans, meters). A scan's time is that of its latest reading."""
+
+    times: Ints
+    values: Floats
+    marks: NDArray[np.uint8]
+
+    @property
+    def fresh(self) -> Floats:
+        return np.where(self.marks == FRESH, self.values, np.nan)
+
+    def __getitem__(self, rows: slice) -> "Scans":
+        return Scans(self.times[rows], self.values[rows], self.marks[rows])
+
+
+class ScanBuffer:
+    """One stream's open scans. A meter's first reading in a scan is the one kept.
+
+    `reached` holds, for each meter, the last scan that need not wait for it.
+    """
+
+    def __init__(self, stream: Stream, own_intervals: Floats) -> None:
+        self.stream = stream
+        self.closed = NEVER
+        self.reached = np.full(len(own_intervals), NEVER)
+        self._own = own_intervals
+        self._slow = np.flatnonzero(own_intervals > 1.5 * stream.interval)
+        self._last = np.full(len(own_intervals), np.nan)
+        self._row_of: dict[int, int] = {}
+        self._free: list[int] = []
+        self._values = np.empty((0, len(own_intervals)))
+        self._times = np.empty(0, np.int64)
+        self._opened = np.empty(0, np.int64)
+
+    def add(self, times: Ints, values: Floats, source: Ints, target: Ints, clock: int = 0) -> None:
+        """Take the columns `source` of `values` as the meters `target`. Closed scans take none."""
+        scans = self.stream.scan_of(times)
+        known = self._row_of
+        rows = [
+            known[scan] if scan in known else self._open(scan, clock) for scan in scans.tolist()
+        ]
+        _scatter(
+            (np.array(rows, np.int64), scans, times, values),
+            (source, target, self._own, self.stream.interval, self.stream.phase),
+            (self._values, self._times, self.reached),
+        )
+
+    def _open(self, scan: int, clock: int) -> int:
+        if scan <= self.closed:
+            return -1
+        if not self._free:
+            size = len(self._times)
+            self._free = list(range(2 * size + 15, size - 1, -1))
+            self._values, self._times, self._opened = (
+                np.resize(array, (2 * size + 16, *array.shape[1:]))
+                for array in (self._values, self._times, self._opened)
+            )
+        row = self._row_of[scan] = self._free.pop()
+        self._values[row], self._times[row], self._opened[row] = np.nan, NEVER, clock
+        return row
+
+    def __len__(self) -> int:
+        return len(self._row_of)
+
+    def open_scans(self) -> tuple[Ints, Ints]:
+        """Their numbers in order, and the clock at which each was opened."""
+        scans = sorted(self._row_of)
+        return np.array(scans, np.int64), self._opened[[self._row_of[scan] for scan in scans]]
+
+    def discard(self, scan: int) -> Ints:
+        """Drop an open scan, and give the meters that had a reading in it."""
+        self._free.append(self._row_of.pop(scan))
+        return np.flatnonzero(np.isfinite(self._values[self._free[-1]]))
+
+    def close(self, last: int) -> Scans:
+        """Take out every scan up to this one."""
+        rows = [self._row_of.pop(scan) for scan in sorted(self._row_of) if scan <= last]
+        self._free += rows
+        self.closed = max(self.closed, last)
+        filled = np.array(rows, np.int64)[self._times[rows] > NEVER]
+        values = self._values[filled]
+        marks = np.isnan(values).astype(np.uint8) * np.uint8(MISSING)
+        for meter in self._slow.tolist():
+            # An export repeats a slow meter's value until the next one comes.
+            read = np.flatnonzero(marks[:, meter] == FRESH)
+            series = np.r_[self._last[meter], values[read, meter]]
+            marks[read[np.diff(series) == 0], meter] = HELD
+            self._last[meter] = series[-1]
+        return Scans(self._times[filled], values, marks)
+
+    def snapshot(self) -> State:
+        scans, opened = self.open_scans()
+        rows = [self._row_of[scan] for scan in scans.tolist()]
+        pending = {"scans": scans, "values": self._values[rows], "times": self._times[rows]}
+        progress = {"closed": self.closed, "reached": self.reached.copy()}
+        return {**pending, **progress, "opened": opened, "last": self._last.copy()}
+
+    def restore(self, state: State) -> None:
+        self.closed, self.reached[:], self._last[:] = (
+            state[k] for k in ("closed", "reached", "last")
+        )
+        self._values, self._times, self._opened = (
+            state[name].copy() for name in ("values", "times", "opened")
+        )
+        self._row_of = {scan: row for row, scan in enumerate(state["scans"].tolist())}
+        self._free = []
+
+
+@compiled
+def _scatter(
+    block: tuple[Ints, Ints, Ints, Floats],
+    layout: tuple[Ints, Ints, Floats, float, float],
+    buffer: tuple[Floats, Ints, Ints],
+) -> None:
+    rows, scans, times, readings = block
+    source, target, own, interval, phase = layout
+    values, scan_times, reached = buffer
+    for index in range(len(rows)):
+        row, lead = rows[index], times[index] - (phase + scans[index] * interval)
+        for column in range(len(source)):
+            reading, meter = readings[index, source[column]], target[column]
+            if not math.isfinite(reading):
+                continue
+            # From a faster meter, take only what lies near the scan's own time: less skew.
+            fast = own[meter] < 0.75 * interval
+            early = fast and lead <= -0.6 * own[meter]
+            skipped = early or (fast and lead >= 1.6 * own[meter])
+            reached[meter] = scans[index] - early + max(int(own[meter] / interval - 0.5), 0)
+            if row >= 0 and not skipped and math.isnan(values[row, meter]):
+                values[row, meter] = reading
+                scan_times[row] = max(scan_times[row], times[index])
+
+
+def line_up(recording: Recording, timing: Timing, stream: int) -> Recording:
+    """One stream's scans of a whole recording, with NaN where a meter is not fresh."""
+    buffer = ScanBuffer(timing.streams[stream], timing.interval_of)
+    meters, parts = np.flatnonzero(timing.stream_of <= stream), []
+    for start in range(0, len(recording.times), 1024):
+        times, values = (
+            recording.times[start : start + 1024],
+            recording.values[start : start + 1024],
+        )
+        buffer.add(times, values, meters, meters)
+        more = start + 1024 < len(recording.times)
+        parts.append(buffer.close(int(buffer.stream.scan_of(times[-1])) - more))
+    return Recording(
+        np.concatenate([part.times for part in parts]), np.concatenate([p.fresh for p in parts])
+    )

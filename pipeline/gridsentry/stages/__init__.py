@@ -1,0 +1,1 @@
+"""The stages: pure folds over records, with no clock, no I/O and no randomness."""

@@ -1,0 +1,162 @@
+"""The area stage: frames in; level reports and closed windows out."""
+
+import math
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from gridsentry.detect.base import Report
+from gridsentry.site.lanes import Lane
+from gridsentry.site.plan import Plan
+from gridsentry.site.scan_buffer import FRESH, MISSING, Scans
+from gridsentry.stages.records import Block, Frame, Levels, Record, Rejected, Window
+from gridsentry.stages.silence import SilenceWatch
+from gridsentry.stages.windows import HoppingWindows
+from gridsentry.state import State
+from gridsentry.times import FOREVER, MINUTE, NEVER, SECOND
+
+_SCANS_A_WINDOW = 30
+_SCANS_A_HEARTBEAT = 10
+
+
+def heartbeat_interval(plan: Plan, lane: Lane) -> int:
+    return int(max(_SCANS_A_HEARTBEAT * plan.interval(lane), SECOND))
+
+
+class AreaStage:
+    def __init__(self, plan: Plan, partition: int) -> None:
+        self._plan = plan
+        self._lanes = {lane.name: _LaneRun(plan, lane) for lane in plan.lanes_on(partition)}
+
+    def step(self, record: Frame) -> list[Record]:
+        out: list[Record] = []
+        for block in record.blocks:
+            lane = self._lanes.get(block.lane)
+            if lane is not None and lane.fits(block):
+                out += lane.step(block)
+            else:
+                out.append(Rejected(f"the frame's lane {block.lane[:80]!r} has another layout"))
+        return out
+
+    def snapshot(self) -> State:
+        lanes = {name: lane.snapshot() for name, lane in self._lanes.items()}
+        return {"plan": self._plan.id, "lanes": lanes}
+
+    def restore(self, state: State) -> None:
+        if state["plan"] == self._plan.id:
+            for name, lane in self._lanes.items():
+                lane.restore(state["lanes"][name])
+
+
+@dataclass
+class _Progress:
+    last_scan: int = NEVER
+    through: int = NEVER
+    told_through: int = NEVER
+    scans: int = 0
+    sequence: int = 0
+
+
+class _LaneRun:
+    """One lane's detectors, silence watch and windows."""
+
+    def __init__(self, plan: Plan, lane: Lane) -> None:
+        self._plan, self._lane, self._layout = plan, lane, plan.layout(lane)
+        self._stream = plan.timing.streams[lane.stream]
+        self._heartbeat = heartbeat_interval(plan, lane)
+        self._detectors = plan.detectors(lane)
+        self._silence = SilenceWatch(plan, lane) if lane.watched.any() else None
+        self._scored_ids = tuple(plan.site.ids[meter] for meter in lane.meters[lane.scored])
+        chosen = plan.settings.windows
+        size = chosen.size or math.ceil(_SCANS_A_WINDOW * plan.interval(lane) / MINUTE) * MINUTE
+        hop = max(1, int(size / chosen.hops))
+        self._windows = HoppingWindows(hop, chosen.hops, int(chosen.grace))
+        self._progress = _Progress()
+
+    def fits(self, block: Block) -> bool:
+        width = block.scans.values.shape[1] if len(block.scans.times) else len(self._lane.meters)
+        return block.layout == self._layout and width == len(self._lane.meters)
+
+    def step(self, block: Block) -> list[Record]:
+        progress, scans = self._progress, self._unseen(block.scans)
+        progress.through = max(progress.through, block.through)
+        progress.scans += len(scans.times)
+        notices, reports = self._notices(scans, block), []
+        for notice in notices:
+            if self._silence and notice.cause == self._silence.area_cause and notice.level:
+                before = int(scans.times.searchsorted(notice.time, "right"))
+                reports += self._detect(scans[:before])
+                reports += [
+                    r for found, _ in self._detectors for r in found.stand_down(notice.time)
+                ]
+                scans = scans[before:]
+        reports += self._detect(scans) + notices
+        reports.sort(key=lambda report: report.time)
+        closed = self._windows.advance(FOREVER if block.end else progress.through)
+        windows = [
+            Window(
+                self._lane.name,
+                w.start,
+                w.end,
+                w.rows,
+                self._scored_ids,
+                w.mean,
+                w.spread,
+                w.missing,
+            )
+            for w in closed
+        ]
+        return [*windows, *self._levels(reports, block.end)]
+
+    def _unseen(self, scans: Scans) -> Scans:
+        """A restarted concentrator repeats scans, perhaps with other readings in them."""
+        numbers = self._stream.scan_of(scans.times)
+        first = int(numbers.searchsorted(self._progress.last_scan, "right"))
+        self._progress.last_scan = int(numbers.max(initial=self._progress.last_scan))
+        return scans[first:]
+
+    def _notices(self, scans: Scans, block: Block) -> list[Report]:
+        if self._silence is None:
+            return []
+        fresh = (scans.marks == FRESH).reshape(-1, len(self._lane.meters))
+        notices = self._silence.update(scans.times, fresh, self._progress.through)
+        return (
+            notices if block.silent_at is None else notices + self._silence.notice(block.silent_at)
+        )
+
+    def _detect(self, scans: Scans) -> list[Report]:
+        if not len(scans.times):
+            return []
+        reports, fresh, lane = [], scans.fresh, self._lane
+        for detector, columns in self._detectors:
+            findings = detector.update(scans.times, fresh.take(columns, axis=1))
+            reports += findings.reports
+            if findings.residuals is not None:
+                residuals = np.compress(lane.scored[columns], findings.residuals, axis=1)
+                self._windows.add(scans.times, residuals, scans.marks[:, lane.scored] == MISSING)
+        return reports
+
+    def _levels(self, reports: list[Report], end: bool) -> list[Levels]:
+        progress = self._progress
+        if not (reports or end or progress.through >= progress.told_through + self._heartbeat):
+            return []
+        first, progress.told_through = progress.sequence, progress.through
+        progress.sequence += len(reports)
+        plan, lane = self._plan.id, self._lane.name
+        return [Levels(plan, lane, first, tuple(reports), progress.through, progress.scans, end)]
+
+    def snapshot(self) -> State:
+        return {
+            "progress": asdict(self._progress),
+            "detectors": [detector.snapshot() for detector, _ in self._detectors],
+            "silence": self._silence.snapshot() if self._silence else None,
+            "windows": self._windows.snapshot(),
+        }
+
+    def restore(self, state: State) -> None:
+        self._progress = _Progress(**state["progress"])
+        for (detector, _), saved in zip(self._detectors, state["detectors"], strict=True):
+            detector.restore(saved)
+        if self._silence:
+            self._silence.restore(state["silence"])
+        self._windows.restore(state["windows"])

@@ -1,0 +1,121 @@
+"""What passes between stages. Times are microseconds since 1970 in UTC."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from gridsentry.arrays import Floats, Ints
+from gridsentry.detect.base import Report
+from gridsentry.site.scan_buffer import Scans
+from gridsentry.stages.alarm import Alarm
+from gridsentry.state import State
+
+
+@dataclass(frozen=True, eq=False)
+class Telemetry:
+    """A device's readings, (times, meters), in the meters' units.
+
+    The columns are `meters` or, when that is empty, all the device's, whose ids hash to `layout`.
+    """
+
+    device: str
+    times: Ints
+    values: Floats
+    layout: str = ""
+    meters: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Mark:
+    """In a replay: the topic now holds every record up to this time, or every one there is."""
+
+    time: int
+    end: bool = False
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A record as read from an area's telemetry topic, with the broker's clock when it came."""
+
+    area: str
+    record: Telemetry | Mark
+    clock: int = 0
+
+
+@dataclass(frozen=True)
+class Clock:
+    """For each area's topic, the broker's time up to which it has been read."""
+
+    read_through: Mapping[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Scans of one lane. No later block holds a scan at or before `through`.
+
+    `silent_at` is the clock at which the area was found to have stopped sending.
+    """
+
+    lane: str
+    layout: str
+    scans: Scans
+    through: int
+    end: bool = False
+    silent_at: int | None = None
+
+
+@dataclass(frozen=True)
+class Frame:
+    partition: int
+    blocks: tuple[Block, ...]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A lane's reports, numbered from `sequence`. With none, it is a heartbeat."""
+
+    plan: str
+    lane: str
+    sequence: int
+    reports: tuple[Report, ...]
+    through: int
+    scans: int = 0
+    end: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Each meter's standardised residual, and its share of missing readings, over a span."""
+
+    lane: str
+    start: int
+    end: int
+    scans: int
+    meters: tuple[str, ...]
+    mean: Floats
+    spread: Floats
+    missing: Floats
+
+
+@dataclass(frozen=True)
+class Rejected:
+    """Where a record came from, and its bytes, are known only to the engine that read it."""
+
+    reason: str
+    topic: str = ""
+    partition: int = -1
+    offset: int = -1
+    value: bytes = b""
+
+
+Record = Telemetry | Mark | Frame | Levels | Window | Alarm | Rejected
+
+
+class Stage(Protocol):
+    def step(self, record: Any) -> Sequence[Record]: ...
+
+    def snapshot(self) -> State:
+        """All that decides later results. Later steps do not change it."""
+
+    def restore(self, state: State) -> None:
+        """On a new stage. What was saved under another plan is used only where that is safe."""

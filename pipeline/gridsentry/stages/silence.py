@@ -1,0 +1,113 @@
+"""Noticing devices, and whole areas, that have stopped sending."""
+
+import numpy as np
+
+from gridsentry.arrays import Ints, Mask
+from gridsentry.detect.base import DATA_QUALITY, Report, Suspect
+from gridsentry.site.lanes import Lane
+from gridsentry.site.plan import Plan
+from gridsentry.stages.alarm import since
+from gridsentry.state import State
+from gridsentry.times import NEVER, format_duration
+
+DETECTOR = "silence"
+_MOST_NAMED = 12
+
+
+class SilenceWatch:
+    """A report is timed at the moment the limit ran out, however much later that shows."""
+
+    def __init__(self, plan: Plan, lane: Lane) -> None:
+        columns: dict[str, list[int]] = {}
+        for column in np.flatnonzero(lane.watched).tolist():
+            columns.setdefault(plan.site.meters[lane.meters[column]].device, []).append(column)
+        self._devices = list(columns)
+        self._columns = np.concatenate(list(columns.values()))
+        self._starts = np.cumsum([0, *map(len, columns.values())])[:-1]
+        interval = plan.interval(lane)
+        own = np.minimum.reduceat(plan.timing.interval_of[lane.meters[self._columns]], self._starts)
+        own = np.where(own > 1.5 * interval, own, interval)
+        self._area_limit = plan.silence(own.min())
+        # A little longer, so that an area that stops is one alarm and not one for each device.
+        self._limits = np.array([plan.silence(each) + int(2 * interval) for each in own])
+        self.area_cause = f"area {lane.name}"
+        self._area_name = f"Area {lane.area}"
+        if len(plan.timing.streams) > 1:
+            self._area_name += f"'s stream of a scan every {format_duration(interval)}"
+        self._heard = np.full(len(columns), NEVER)
+        self._silent = np.zeros(len(columns), bool)
+        self._area_silent = False
+
+    def update(self, times: Ints, fresh: Mask, through: int) -> list[Report]:
+        reports: list[Report] = []
+        heard = np.logical_or.reduceat(fresh[:, self._columns], self._starts, axis=1)
+        if len(times) and self._heard[0] == NEVER:
+            self._heard[:] = times[0]
+        while len(times):
+            # Skip to the next scan at which anything changes.
+            last = np.maximum.accumulate(np.vstack([self._heard, heard * times[:, None]]))
+            if self._area_silent:
+                turning = heard.any(axis=1)
+            else:
+                overdue = times[:, None] > last[:-1] + self._limits
+                turning = np.where(self._silent, heard, overdue).any(axis=1)
+                turning |= times > last[:-1].max(axis=1) + self._area_limit
+            scan = int(turning.argmax()) if turning.any() else len(times)
+            self._heard = last[scan]
+            if scan < len(times):
+                reports += self._expire(int(times[scan]))
+                reports += self._hear(int(times[scan]), heard[scan])
+            times, heard = times[scan + 1 :], heard[scan + 1 :]
+        return reports + self._expire(through)
+
+    def notice(self, clock: int) -> list[Report]:
+        """The concentrator has heard nothing for too long, and no scan will come to show it."""
+        if self._heard[0] > NEVER:
+            return self._expire(int(self._heard.max()) + self._area_limit + 1)
+        if self._area_silent:
+            return []
+        self._area_silent = True
+        summary = f"{self._area_name} has sent nothing yet"
+        return [Report(DETECTOR, self.area_cause, clock, 1.0, (), DATA_QUALITY, summary=summary)]
+
+    def _expire(self, now: int) -> list[Report]:
+        if self._area_silent or self._heard[0] == NEVER:
+            return []
+        deadlines, area_deadline = self._heard + self._limits, self._heard.max() + self._area_limit
+        due = np.flatnonzero(~self._silent & (deadlines < min(now, area_deadline)))
+        self._silent[due] = True
+        reports = [self._raised([device], int(deadlines[device])) for device in due.tolist()]
+        if area_deadline < now:
+            self._area_silent = True
+            latest = np.argsort(-self._heard, kind="stable")[:_MOST_NAMED].tolist()
+            reports.append(self._raised(latest, int(area_deadline), whole_area=True))
+        return reports
+
+    def _raised(self, devices: list[int], time: int, *, whole_area: bool = False) -> Report:
+        suspects = tuple(Suspect(self._devices[d], int(self._heard[d])) for d in devices)
+        cause, who, severity = self.area_cause, self._area_name, "critical"
+        if not whole_area:
+            cause, who, severity = f"device {suspects[0].id}", suspects[0].id, "warning"
+        summary = f"{who} has sent nothing since {since(suspects[0].onset, time)}"
+        return Report(DETECTOR, cause, time, 1.0, suspects, DATA_QUALITY, severity, summary)
+
+    def _hear(self, time: int, heard: Mask) -> list[Report]:
+        causes = [f"device {self._devices[d]}" for d in np.flatnonzero(heard & self._silent)]
+        self._silent &= ~heard
+        self._heard[heard] = time
+        if self._area_silent and heard.any():
+            self._area_silent = False
+            self._heard[:] = time
+            causes.append(self.area_cause)
+        return [Report(DETECTOR, cause, time, 0.0, kind=DATA_QUALITY) for cause in causes]
+
+    def snapshot(self) -> State:
+        return {
+            "heard": self._heard.copy(),
+            "silent": self._silent.copy(),
+            "area": self._area_silent,
+        }
+
+    def restore(self, state: State) -> None:
+        self._heard, self._silent = state["heard"].copy(), state["silent"].copy()
+        self._area_silent = state["area"]

@@ -1,0 +1,74 @@
+"""Windowed state stores, by event time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Ints, Mask, runs_of
+from gridsentry.state import State
+from gridsentry.times import NEVER
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Per column over [start, end). Mean and spread are NaN for a column with no value."""
+
+    start: int
+    end: int
+    rows: int
+    mean: Floats
+    spread: Floats
+    missing: Floats
+
+
+class HoppingWindows:
+    """Windows `hops * hop` long that start every `hop`. With one hop they tumble.
+
+    Rows are summed into panes one hop long, so overlapping windows share their work. A window
+    closes when event time passes its end by `grace`; rows that come later miss it.
+    """
+
+    def __init__(self, hop: int, hops: int = 1, grace: int = 0) -> None:
+        self._hop, self._hops, self._grace = hop, hops, grace
+        # Per pane and column: rows, missing rows, values, their sum, and their sum of squares.
+        self._panes: dict[int, Floats] = {}
+        self._last_closed = NEVER
+
+    def add(self, times: Ints, values: Floats, missing: Mask) -> None:
+        panes = times // self._hop
+        for run in runs_of(panes):
+            pane, known = int(panes[run.start]), np.isfinite(values[run])
+            if pane + self._hops - 1 <= self._last_closed:
+                continue
+            part, rows = np.where(known, values[run], 0.0), np.full(known.shape[1], len(known))
+            sums = [rows, missing[run].sum(0), known.sum(0), part.sum(0), (part * part).sum(0)]
+            self._panes[pane] = self._panes.get(pane, 0.0) + np.array(sums)
+
+    def advance(self, time: int) -> list[Summary]:
+        """Close the windows that nothing after `time` can join. A window goes by its last pane."""
+        due = (time + 1 - self._grace) // self._hop - 1
+        if due <= self._last_closed:
+            return []
+        touched = {pane + ahead for pane in self._panes for ahead in range(self._hops)}
+        closed = [
+            self._summary(last) for last in sorted(touched) if self._last_closed < last <= due
+        ]
+        self._last_closed = due
+        self._panes = {p: sums for p, sums in self._panes.items() if p + self._hops - 1 > due}
+        return closed
+
+    def _summary(self, last: int) -> Summary:
+        first = last - self._hops + 1
+        panes = [self._panes[pane] for pane in range(first, last + 1) if pane in self._panes]
+        rows, missing, count, total, squares = np.sum(panes, axis=0)
+        count = np.where(count > 0, count, np.nan)
+        mean = total / count
+        spread = np.sqrt(np.maximum(squares / count - mean**2, 0.0))
+        start, end = first * self._hop, (last + 1) * self._hop
+        return Summary(start, end, int(rows[0]), mean, spread, missing / rows)
+
+    def snapshot(self) -> State:
+        return {"panes": list(self._panes.items()), "last_closed": self._last_closed}
+
+    def restore(self, state: State) -> None:
+        self._panes, self._last_closed = dict(state["panes"]), state["last_closed"]

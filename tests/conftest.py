@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+from gridsentry.engine.kafka.broker import local_broker
+from gridsentry.engine.kafka.jars import NoLocalKafkaError, find_java, kafka_jars
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def field_data():
+    folder = os.environ.get("GRIDSENTRY_FIELD_DATA")
+    if not folder:
+        pytest.skip("set GRIDSENTRY_FIELD_DATA to the folder of public field files")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def kafka_is_installed():
+    try:
+        find_java()
+        kafka_jars()
+    except NoLocalKafkaError as lack:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(lack))
+
+
+@pytest.fixture(scope="session")
+def broker(kafka_is_installed):
+    with local_broker() as running:
+        yield running.address

@@ -1,0 +1,76 @@
+"""What every detector and every stage must keep to."""
+
+import numpy as np
+import pytest
+
+from gridsentry.detect.registry import STATISTICS
+from gridsentry.engine.feed import Feed
+from gridsentry.engine.kafka.codec import decode, encode
+from gridsentry.engine.local import LocalEngine
+from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.records import Window
+from gridsentry.state import pack, unpack
+from tests.support import assert_same_alarms, bundled, with_settings
+
+
+@pytest.fixture(params=STATISTICS)
+def subject(request):
+    simulation, plan = bundled()
+    return with_settings(plan, detectors=[request.param]), simulation.attacked
+
+
+def run(plan, recording, rows, restarts=(), replay=True):
+    """A restart replaces every stage by a new one, restored from its saved bytes."""
+    engine, written = LocalEngine(plan, replay=replay), []
+    for number, (batch, _) in enumerate(Feed(plan.site, recording).replay(rows)):
+        batch = batch if replay else [a for a in batch if hasattr(a.record, "device")]
+        written += engine.run(batch, 1_700_000_000_000_000 + number * 3_000_000)
+        if number in restarts:
+            saved = [pack(stage.snapshot()) for stage in engine.stages]
+            engine = LocalEngine(plan, replay=replay)
+            for stage, state in zip(engine.stages, saved, strict=True):
+                stage.restore(unpack(state))
+    return written
+
+
+def only(kind, records):
+    return [record for record in records if isinstance(record, kind)]
+
+
+@pytest.mark.parametrize("rows", [1, 7, 64, 333])
+def test_any_cut_into_blocks_gives_the_same_alarms_and_windows(subject, rows):
+    whole, cut = run(*subject, 100_000), run(*subject, rows)
+    assert_same_alarms(only(Alarm, cut), only(Alarm, whole))
+    windows = [sorted(only(Window, r), key=lambda w: (w.lane, w.start)) for r in (cut, whole)]
+    assert windows[0]
+    for one, other in zip(*windows, strict=True):
+        assert (one.start, one.scans) == (other.start, other.scans)
+        np.testing.assert_allclose(one.mean, other.mean, atol=1e-9)
+
+
+@pytest.mark.parametrize("replay", [True, False])
+def test_a_restore_at_any_point_writes_the_same_bytes(subject, replay):
+    plain = run(*subject, 23, replay=replay)
+    restarted = run(*subject, 23, restarts=range(10_000), replay=replay)
+    assert only(Alarm, plain)
+    assert list(map(encode, restarted)) == list(map(encode, plain))
+
+
+def test_every_record_survives_the_codec(subject):
+    for record in run(*subject, 500):
+        data = encode(record)
+        assert encode(decode(data, type(record))) == data
+
+
+def test_input_and_snapshots_are_left_untouched_and_state_stays_bounded(subject):
+    plan, recording = subject
+    engine, taken = LocalEngine(plan, replay=True), []
+    for batch, _ in Feed(plan.site, recording).replay(len(recording.times) // 20):
+        sent = [encode(arrival.record) for arrival in batch]
+        engine.run(batch)
+        assert [encode(arrival.record) for arrival in batch] == sent
+        state = {"stages": [stage.snapshot() for stage in engine.stages[:-1]]}
+        taken.append((state, pack(state)))
+    assert all(pack(state) == saved for state, saved in taken)
+    sizes = [len(saved) for _, saved in taken]
+    assert max(sizes[10:]) <= 1.1 * max(sizes[:10])
