@@ -56,9 +56,10 @@ def raised(alarms, kind="false-data"):
 
 def assert_found_and_nothing_else(simulation, alarms):
     outcomes, false_alarms = score(simulation.truth, alarms, 10 * simulation.scenario.rtu.interval)
+    wrong = [(o.truth, o.alarm and o.alarm.summary) for o in outcomes if not o.named_rightly]
     assert outcomes
-    assert [(o.truth, o.alarm) for o in outcomes if not o.named_rightly] == []
-    assert false_alarms == []
+    assert not wrong, wrong
+    assert not false_alarms, [(alarm.time, alarm.summary) for alarm in false_alarms]
 
 
 def assert_same_alarms(found, expected):

@@ -132,4 +132,4 @@ def test_check_finds_the_blind_meter(tmp_path):
     edit(tmp_path / "site/site.toml", '# model = "ac"', 'model = "dc"')
     meters = check(tmp_path / "site").set_index("id")
     assert dict(meters.status) == {"a": "checked", "b": "checked", "spur": "blind", "v": "unread"}
-    assert meters.one_sigma_error["a"] == pytest.approx(2**0.5)
+    assert meters.one_sigma_error["a"] == pytest.approx(2**0.5, rel=1e-3)

@@ -118,7 +118,7 @@ def test_silence_is_told_once_and_does_not_move_event_time(bench):
     area.step(*bench.tick(0))
     assert bench.tick(11) == []
     (levels,) = area.step(*bench.tick(13))
-    assert [(r.cause, r.level, r.time) for r in levels.reports] == [
+    assert [(r.cause, r.level, r.time) for r in levels.reports if r.detector == "silence"] == [
         ("area 1/0", 1, START + 10 * SECOND)
     ]
     assert bench.tick(100) == []

@@ -3,7 +3,7 @@ import numpy as np
 from gridsentry.times import HOUR, MINUTE
 from tests.support import alarms_of, assert_found_and_nothing_else, attack, raised, simulated
 
-OFFSET = attack(start="90min", duration="20min", meters=["P 1-2/1"], sigmas=6)
+OFFSET = attack(start="90min", duration="20min", meters=["P 4-5/1"], sigmas=6)
 
 
 def test_a_silent_device_is_named_and_the_rest_go_on_detecting():

@@ -10,7 +10,7 @@ from gridsentry.grid.meters import Meter
 from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.network import Network
 
-_SIGMA = 1e-3
+_SIGMA = 1e-4
 
 
 class PowerFlow:
@@ -32,7 +32,7 @@ class PowerFlow:
             for kind, given in self._given.items()
             for bus in np.flatnonzero(given)
         ]
-        self._estimator = Estimator(MeasurementModel(network, meters), tolerance=1e-3)
+        self._estimator = Estimator(MeasurementModel(network, meters), tolerance=1e-2)
 
     def _slack_buses(self) -> tuple[Mask, Mask]:
         network, lines = self._network, self._network.branches

@@ -26,6 +26,8 @@ _LONGEST_STEP = 0.5
 # Each scan pulls a magnitude that nothing measures this share of the way back to the case's.
 _LEAK = 0.05
 _MOST_DROPPED = 6
+# In sigmas. It keeps the square of any reading finite.
+_LARGEST_ERROR = 1e12
 
 
 class Workspace(NamedTuple):
@@ -221,7 +223,8 @@ def track(
                     residual[row], reach[row] = math.nan, 0.0
                     continue
                 spread = math.sqrt(variance)
-                residual[row] = _error(equations, row, scan[row], work.value[row]) / spread
+                error = _error(equations, row, scan[row], work.value[row])
+                residual[row] = min(max(error, -_LARGEST_ERROR), _LARGEST_ERROR) / spread
                 reach[row] = spread if used else 1.0 / spread
                 if used and abs(residual[row]) > worst_size:
                     worst, worst_size = row, abs(residual[row])

@@ -151,7 +151,8 @@ class Episodes:
             self._open = [other for other in self._open if other is not episode]
             self._closed = [*self._closed, episode][-_EPISODES_KEPT:]
             if alarm.cause == SUM:
-                alarm = self._naming(alarm, {}, _ranked(episode.named.values()))
+                strong = [s for s in episode.named.values() if s.score >= STRONG][:_MOST_SUSPECTS]
+                alarm = self._naming(alarm, {}, tuple(strong) or alarm.suspects)
             summary = f"Cleared: {alarm.summary}"
             return [self._tell(episode, replace(alarm, state=CLEARED, summary=summary))]
         suspects = self._suspects(levels)

@@ -1,4 +1,5 @@
 from gridsentry.engine.feed import Feed
+from gridsentry.engine.kafka.checkpoints import latest_checkpoint
 from gridsentry.engine.kafka.cluster import Cluster, reading
 from gridsentry.engine.kafka.processes import running_workers
 from gridsentry.engine.kafka.streams import publish, read_alarms
@@ -48,15 +49,16 @@ def test_a_live_worker_goes_on_from_its_checkpoint_after_sigkill(broker, site, t
     def alarms():
         return list(read_alarms(cluster, topics))
 
-    def has_saved(key):
-        places = [(topics.name(key), 0 if key == "fusion-state" else 1)]
-        with reading(cluster, dict.fromkeys(places, 0)) as reader:
-            return not reader.is_empty(places[0])
+    def has_saved_the_alarm():
+        with reading(cluster, {topics.place("fusion-state"): 0}) as reader:
+            saved = {message.key.decode(): message.value for message in reader.read(1.0)}
+        checkpoint = latest_checkpoint("fusion", saved)
+        return checkpoint and any(cause[2]["open"] for cause in checkpoint.stage["causes"])
 
     with started(tmp_path / "first", *worker) as process:
         publish(cluster, topics, Feed(opened, recording[:180]).live())
         (first,) = wait_for(alarms)
-        wait_for(lambda: has_saved("area-state") and has_saved("fusion-state"))
+        wait_for(has_saved_the_alarm)
         process.kill()
     publish(cluster, topics, Feed(opened, recording[180:460]).live())
     with started(tmp_path / "second", *worker):

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints
-from gridsentry.detect.base import STRONG, SUM, Findings, Report
-from gridsentry.detect.residual.aside import SetAside
+from gridsentry.detect.base import SUM, Findings, Report
 from gridsentry.detect.residual.notices import Notices
+from gridsentry.detect.residual.recent import WINDOW
 from gridsentry.detect.residual.signed import Signed, SignedSettings
-from gridsentry.detect.residual.source import AreaModel, ResidualSource
+from gridsentry.detect.residual.source import AreaModel, Residuals
 from gridsentry.detect.residual.statistic import Scope, Statistic, StatisticSettings
-from gridsentry.detect.residual.suspects import WINDOW, Evidence, SuspectFinder
+from gridsentry.detect.residual.suspects import Suspects
 from gridsentry.detect.trigger import CEILING_SHARE, LevelTrigger
 from gridsentry.state import State
 
@@ -31,8 +31,10 @@ class Rule:
 
 @dataclass
 class _Channel:
+    """`statistic` is None for `signed`, which the suspects already run."""
+
     name: str
-    statistic: Statistic
+    statistic: Statistic | None
     trigger: LevelTrigger
     threshold: float
     named: list[str] = field(default_factory=list)
@@ -49,51 +51,40 @@ class ResidualDetector:
         grid_meters: int,
         set_aside_after: float,
     ) -> None:
-        self._source = ResidualSource(area)
-        self._signed = Signed(naming, Scope(len(area.meters), grid_meters))
-        self._finder = SuspectFinder(self._source, naming.limit)
-        self._aside = SetAside(self._source, self._finder, next(iter(rules)), set_aside_after)
+        self._suspects = Suspects(area, naming, grid_meters, set_aside_after)
         self._notices = Notices(area)
         self._scans = 0
         self._channels = []
         for name, rule in rules.items():
             scope = Scope(len(area.meters), grid_meters, CEILING_SHARE * rule.threshold)
-            shared = rule.statistic is Signed
-            statistic = self._signed if shared else rule.statistic(rule.settings, scope)
+            statistic = None if rule.statistic is Signed else rule.statistic(rule.settings, scope)
             trigger = rule.settings.trigger(rule.threshold)
             self._channels.append(_Channel(name, statistic, trigger, rule.threshold))
 
     def update(self, times: Ints, values: Floats) -> Findings:
-        reports, residuals, start = [], [], 0
-        while start < len(times):
-            # Setting aside feeds back into the estimate, so it happens at fixed scan counts.
-            end = start + WINDOW - self._scans % WINDOW
-            found, residual = self._run(times[start:end], values[start:end])
-            reports += found
-            residuals.append(residual)
-            start = end
-        return Findings(reports, np.concatenate(residuals))
+        reports, parts = [], []
+        while len(times):
+            # A review feeds back into the estimate, so it happens at fixed scan counts.
+            room = WINDOW - self._scans % WINDOW
+            residuals, signed = self._suspects.follow(times[:room], values[:room])
+            reports += self._judge(times[: len(signed)], residuals, signed)
+            parts.append(residuals.estimates.residual)
+            times, values = times[len(signed) :], values[len(signed) :]
+        return Findings(reports, np.concatenate(parts))
 
-    def _run(self, times: Ints, values: Floats) -> tuple[list[Report], Floats]:
-        residuals = self._source.update(values)
-        self._finder.remember(times, residuals)
-        counted = self._source.area.scored & self._source.trusted
-        inputs = (residuals.white, residuals.estimates.reach, counted)
-        signed = self._signed.update(*inputs, times)
+    def _judge(self, times: Ints, residuals: Residuals, signed: Floats) -> list[Report]:
+        inputs = (residuals.white, residuals.estimates.reach, self._suspects.counted)
         reports = self._notices.update(times, residuals.estimates)
         for channel in self._channels:
-            own = channel.statistic
-            reports += self._report(
-                channel, times, signed if own is self._signed else own.update(*inputs)
-            )
+            statistic = channel.statistic.update(*inputs) if channel.statistic else signed
+            reports += self._report(channel, times, statistic)
         self._scans += len(times)
         if self._scans % WINDOW == 0:
-            reports += self._review(len(times) - 1, int(times[-1]))
-        return reports, residuals.estimates.residual
-
-    def _evidence(self, scan: int) -> Evidence:
-        signed = self._signed
-        return Evidence(signed.evidence[scan] - signed.floor, signed.onset[scan])
+            reports += self._suspects.review(len(times) - 1, int(times[-1]), self._channels[0].name)
+            if (inputs[2] & ~self._suspects.counted).any():
+                # What a meter set aside has added must not keep the grid's alarm open.
+                self._reset_statistics()
+        return reports
 
     def _report(self, channel: _Channel, times: Ints, statistic: Floats) -> list[Report]:
         before = channel.trigger.level
@@ -105,47 +96,34 @@ class ResidualDetector:
         reports = []
         for scan in np.flatnonzero(stepped | (due & (levels >= channel.threshold / 2))).tolist():
             level = float(levels[scan])
-            found = {}
-            if level:
-                found = self._finder.find(scan, self._evidence(scan), self._source.trusted)
-            named = sorted(suspect.id for suspect in found.values())
+            suspects = self._suspects.named(scan) if level else ()
+            named = sorted(suspect.id for suspect in suspects)
             if stepped[scan] or named != channel.named:
                 channel.named = named
-                time = int(times[scan])
-                reports.append(Report(channel.name, SUM, time, level, tuple(found.values())))
+                reports.append(Report(channel.name, SUM, int(times[scan]), level, suspects))
         return reports
 
-    def _review(self, scan: int, time: int) -> list[Report]:
-        evidence, trusted_before = self._evidence(scan), self._source.trusted.copy()
-        reports = self._aside.review(scan, time, evidence)
-        if (trusted_before & ~self._source.trusted).any():
-            # What the meter lent its neighbours must not keep the grid's alarm open.
-            others = self._finder.find(scan, evidence, trusted_before)
-            keep = [meter for meter, suspect in others.items() if suspect.score >= STRONG]
-            self._signed.forget(~np.isin(np.arange(len(trusted_before)), keep))
-            for channel in self._channels:
-                if channel.statistic is not self._signed:
-                    channel.statistic.reset()
-        return reports
+    def _reset_statistics(self) -> None:
+        for channel in self._channels:
+            if channel.statistic:
+                channel.statistic.reset()
 
     def stand_down(self, time: int) -> list[Report]:
         reports = [Report(c.name, SUM, time, 0.0) for c in self._channels if c.trigger.level]
-        self._signed.reset()
+        self._suspects.forget()
+        self._reset_statistics()
         for channel in self._channels:
-            channel.statistic.reset()
             channel.trigger.steps_up, channel.named = 0, []
         return reports
 
     def snapshot(self) -> State:
         return {
             "scans": self._scans,
-            "source": self._source.snapshot(),
-            "signed": self._signed.snapshot(),
-            "finder": self._finder.snapshot(),
+            "suspects": self._suspects.snapshot(),
             "notices": self._notices.snapshot(),
             "channels": {
                 channel.name: {
-                    "statistic": channel.statistic.snapshot(),
+                    "statistic": channel.statistic and channel.statistic.snapshot(),
                     "steps_up": channel.trigger.steps_up,
                     "named": list(channel.named),
                 }
@@ -155,11 +133,10 @@ class ResidualDetector:
 
     def restore(self, state: State) -> None:
         self._scans = state["scans"]
-        self._source.restore(state["source"])
-        self._signed.restore(state["signed"])
-        self._finder.restore(state["finder"])
+        self._suspects.restore(state["suspects"])
         self._notices.restore(state["notices"])
         for channel in self._channels:
             saved = state["channels"][channel.name]
-            channel.statistic.restore(saved["statistic"])
+            if channel.statistic:
+                channel.statistic.restore(saved["statistic"])
             channel.trigger.steps_up, channel.named = saved["steps_up"], list(saved["named"])

@@ -64,11 +64,15 @@ class Signed(Statistic):
             self.onset,
         )
 
-    def forget(self, meters: Mask) -> None:
-        self._sums[:, meters] = self._peak[meters] = 0
+    def hand_over(self, tainted: Mask, culprit: int) -> None:
+        """Give the culprit the evidence of the meters that it tainted, which keeps the sum."""
+        excess = np.maximum(self.evidence[-1, tainted] - self.floor, 0).sum()
+        self._sums[self._sums[:, culprit].argmax(), culprit] += excess
+        self.evidence[-1, culprit] += excess
+        self._sums[:, tainted] = self._peak[tainted] = self.evidence[-1, tainted] = 0
 
     def reset(self) -> None:
-        self.forget(np.ones(self.scope.meters, bool))
+        self._sums[:] = self._peak[:] = 0
 
     def snapshot(self) -> State:
         return {

@@ -14,8 +14,8 @@ from gridsentry.grid.network import Network
 from gridsentry.grid.tracking import Estimates
 from gridsentry.state import State
 
-# A residual this large would drag the estimate far enough to make the linear theory wrong.
-GROSS = 50.0
+# A reading this far out is left out of its scan at once, so that a spike taints no other meter.
+GROSS = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class ResidualSource:
     def trusted(self) -> Mask:
         return self._estimator.trusted
 
-    def trust(self, meter: int, trusted: bool) -> None:
+    def trust(self, meter: int, *, trusted: bool) -> None:
         """A meter that is not trusted stays out of the estimate, and is still tested."""
         self._estimator.trusted[meter] = trusted
         self._projection = None

@@ -1,138 +1,137 @@
-"""Naming the meters that explain an area's evidence, and not the neighbours that they taint."""
+"""Which meters are to blame, as against the neighbours that they taint.
 
-from dataclasses import dataclass
+A meter with strong evidence is *suspected*: it leaves the estimate, so that it taints nothing more,
+and is tested against the rest. A wrong choice mends itself, since that meter then tests clean. One
+that stays bad is *set aside*: it also leaves the grid's sum, so that it cannot hide a later attack,
+and has an alarm of its own.
+"""
 
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints, Mask
-from gridsentry.detect.base import STRONG, Suspect
-from gridsentry.detect.residual.source import GROSS, Residuals, ResidualSource
+from gridsentry.detect.base import STRONG, Report, Suspect
+from gridsentry.detect.residual.recent import Recent
+from gridsentry.detect.residual.signed import Signed, SignedSettings
+from gridsentry.detect.residual.source import AreaModel, Residuals, ResidualSource
+from gridsentry.detect.residual.statistic import Scope
 from gridsentry.state import State
-from gridsentry.times import NEVER
 
-WINDOW = 64
-
-_MOST_SUSPECTS = 12
-_MOST_CANDIDATES = 96
-_TWINS = 0.98
-_SIGNIFICANT = 6.0
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """At one scan: each meter's evidence beyond ln M, and since when it has grown."""
-
-    excess: Floats
-    onset: Ints
+_MOST_SUSPECTED = 24
+_MOST_NAMED = 12
+# With more bad meters than this in one area, the fault is in the model, and one alarm says so.
+_MOST_ASIDE = 8
+# Correlations: above the first a meter is tainted, and above the second it cannot be told apart.
+_TAINTED, _TWINS = 0.1, 0.98
+# Evidence beyond ln M that a clean meter never gathers.
+_CERTAIN = 40.0
 
 
-def _departure(residual: Floats) -> Floats:
-    """Per column, the log-likelihood ratio for a shifted mean or else a grown variance."""
-    count = np.maximum(np.count_nonzero(residual, axis=0), 1)
-    power = np.maximum((residual**2).sum(axis=0) / count, 1.0)
-    shifted = residual.sum(axis=0) ** 2 / count
-    departure: Floats = 0.5 * np.maximum(shifted, count * (power - 1 - np.log(power)))
-    return departure
+class Suspects:
+    """`scan` counts from the first of the last block."""
 
+    def __init__(
+        self, area: AreaModel, settings: SignedSettings, grid_meters: int, set_aside_after: float
+    ) -> None:
+        self._area, self._set_aside_after = area, set_aside_after
+        self._source = ResidualSource(area)
+        self._signed = Signed(settings, Scope(len(area.meters), grid_meters))
+        self._recent = Recent(area.meters)
+        self._aside = np.zeros(len(area.meters), bool)
 
-class SuspectFinder:
-    """Keeps a sliding window of residuals: the last block, and `WINDOW` scans before it."""
+    @property
+    def counted(self) -> Mask:
+        return self._area.scored & ~self._aside
 
-    def __init__(self, source: ResidualSource, clip: float) -> None:
-        self._source, self._clip = source, clip
-        meters = len(source.area.meters)
-        self._times = np.zeros(0, np.int64)
-        self._white, self._error = np.zeros((2, 0, meters), np.float32)
-        self._before = 0
-        # When each meter's evidence was last put down to another meter.
-        self._excused = np.full(meters, NEVER)
+    def follow(self, times: Ints, values: Floats) -> tuple[Residuals, Floats]:
+        """The residuals and `signed`'s statistic, up to the first scan with a new suspect."""
+        source, signed = self._source, self._signed
+        before = (source.snapshot(), signed.snapshot()) if len(times) > 1 else None
+        residuals = source.update(values)
+        statistic = signed.update(residuals.white, residuals.estimates.reach, self.counted, times)
+        strong = self._newly_strong(residuals.white)
+        if before and strong < len(times) - 1:
+            source.restore(before[0])
+            signed.restore(before[1])
+            return self.follow(times[: strong + 1], values[: strong + 1])
+        self._recent.remember(times, residuals)
+        if strong < len(times):
+            self._suspect_more(strong, np.isfinite(residuals.white[strong]))
+        return residuals, statistic
 
-    def remember(self, times: Ints, residuals: Residuals) -> None:
-        self._before = min(len(self._times), WINDOW)
-        error = residuals.estimates.residual / residuals.estimates.reach
-        self._times = np.concatenate([self._times[-WINDOW:], times])
-        self._white = np.concatenate([self._white[-WINDOW:], residuals.white], dtype=np.float32)
-        self._error = np.concatenate([self._error[-WINDOW:], error], dtype=np.float32)
+    def _has_room(self) -> bool:
+        return bool((~self._source.trusted & ~self._aside).sum() < _MOST_SUSPECTED)
 
-    def _window(self, scan: int, since: int = 0) -> slice:
-        end = self._before + scan + 1
-        return slice(max(end - WINDOW, min(int(self._times.searchsorted(since)), end - 1)), end)
+    def _newly_strong(self, white: Floats) -> int:
+        """The first scan at which a meter in the estimate has strong evidence, or past the last."""
+        evidence, enough = self._signed.evidence, self._signed.floor + STRONG
+        if evidence.max() < enough or not self._has_room():
+            return len(evidence)
+        strong = ((evidence >= enough) & self._source.trusted & np.isfinite(white)).any(axis=1)
+        return int(strong.argmax()) if strong.any() else len(evidence)
 
-    def _recent(self, scan: int, meter: int, since: int = 0) -> Floats:
-        recent = self._white[self._window(scan, since), meter].astype(np.float64)
-        return np.clip(recent[np.isfinite(recent)], -self._clip, self._clip)
+    def _suspect_more(self, scan: int, tested: Mask) -> None:
+        source, signed = self._source, self._signed
+        open_to_doubt = source.trusted & tested
+        while self._has_room():
+            excess = np.where(open_to_doubt, signed.evidence[scan] - signed.floor, -np.inf)
+            if excess.max() < STRONG:
+                return
+            related = np.abs(source.correlation(int(excess.argmax()))) > _TAINTED
+            related[excess.argmax()] = True
+            culprit = self._likeliest(scan, np.flatnonzero(related & (excess > 0)))
+            likeness = np.abs(source.correlation(culprit))
+            likeness[culprit] = 1.0
+            signed.hand_over(source.trusted & (likeness > _TAINTED) & (likeness < _TWINS), culprit)
+            source.trust(culprit, trusted=False)
+            # Its twins are blind from now on. They keep their evidence a while, and are named too.
+            open_to_doubt &= likeness < _TWINS
 
-    def looks_clean(self, scan: int, meter: int) -> bool:
-        recent = self._recent(scan, meter)
-        return len(recent) >= WINDOW // 4 and bool(_departure(recent) < _SIGNIFICANT / 2)
+    def _likeliest(self, scan: int, meters: Ints) -> int:
+        evidence = self._signed.evidence[scan, meters] + self._recent.clipped_off(scan, meters)
+        return int(meters[evidence.argmax()])
 
-    def find(self, scan: int, evidence: Evidence, eligible: Mask) -> dict[int, Suspect]:
-        """Suspects at a scan of the last block, likeliest first."""
-        excess = np.where(eligible, evidence.excess, -np.inf)
-        candidates = np.flatnonzero(eligible & (excess >= min(0.0, excess.max())))
-        if len(candidates) < 2 or excess.max() < STRONG:
-            best = [m for m in candidates.tolist() if not self._stays_excused(scan, m, evidence)]
-            best.sort(key=lambda meter: -excess[meter])
-            return {meter: self.describe(scan, meter, evidence) for meter in best[:1]}
-        window = self._window(scan)
-        original = np.nan_to_num(self._white[window][:, candidates].astype(np.float64))
-        # Clipping makes a large error and its neighbours look alike. Restore what it took, less
-        # the largest part, which may be a spike.
-        lost = 2 * np.maximum(np.abs(original) - self._clip, 0)
-        score = excess[candidates] + lost.sum(axis=0) - lost.max(axis=0)
-        order = np.argsort(-score, kind="stable")[:_MOST_CANDIDATES]
-        candidates, original, score = candidates[order], original[:, order], score[order]
+    def named(self, scan: int) -> tuple[Suspect, ...]:
+        """Those with strong evidence, likeliest first; or else the one with most."""
+        excess = np.where(self._aside, -np.inf, self._signed.evidence[scan] - self._signed.floor)
+        meters = np.flatnonzero(excess >= STRONG)
+        if len(meters):
+            meters = meters[np.argsort(-excess[meters], kind="stable")][:_MOST_NAMED]
+        elif (excess > 0).any():
+            meters = np.array([self._likeliest(scan, np.flatnonzero(excess > 0))])
+        return tuple(self._describe(scan, meter) for meter in meters.tolist())
 
-        left, found, now = original.copy(), {}, int(self._times[window][-1])
-        for place, meter in enumerate(candidates.tolist()):
-            recent = self._times[window] >= min(int(evidence.onset[meter]), now)
-            if _is_taint(original[recent, place], left[recent, place]):
-                self._excused[meter] = now
-                continue
-            if excess[meter] < STRONG or self._stays_excused(scan, meter, evidence):
-                continue
-            found[meter] = self.describe(scan, meter, evidence, float(score[place]))
-            if len(found) == _MOST_SUSPECTS:
-                break
-            correlation = self._source.correlation(meter)[candidates]
-            if np.abs(correlation[:place]).max(initial=0) < _TWINS:
-                # Twins cannot be told apart, so both are named. A gross error taints nothing,
-                # because the estimate left it out.
-                cause = np.where(np.abs(left[:, place]) < GROSS, left[:, place], 0)
-                left -= np.outer(cause, correlation * (np.abs(correlation) < _TWINS))
-        return found
+    def _describe(self, scan: int, meter: int) -> Suspect:
+        signed = self._signed
+        score = float(signed.evidence[scan, meter] - signed.floor)
+        return self._recent.describe(scan, meter, int(signed.onset[scan, meter]), score)
 
-    def _stays_excused(self, scan: int, meter: int, evidence: Evidence) -> bool:
-        """Taint outlasts its cause, so an excused meter must go wrong anew to be named."""
-        since = int(self._excused[meter])
-        if since < evidence.onset[meter]:
-            return False
-        return bool(_departure(self._recent(scan, meter, since + 1)) < 2 * _SIGNIFICANT)
+    def review(self, scan: int, time: int, detector: str) -> list[Report]:
+        """Trust again, or set aside. The alarm for a border meter is left to its owner."""
+        reports, signed = [], self._signed
+        for meter in np.flatnonzero(~self._source.trusted).tolist():
+            excess, was_aside = signed.evidence[scan, meter] - signed.floor, self._aside[meter]
+            clean = self._recent.looks_clean(scan, meter)
+            if excess < 0 and (clean or not was_aside):
+                self._source.trust(meter, trusted=True)
+                self._aside[meter] = False
+            elif excess >= _CERTAIN and not clean and self._aside.sum() < _MOST_ASIDE:
+                self._aside[meter] |= signed.onset[scan, meter] <= time - self._set_aside_after
+            if self._aside[meter] != was_aside and self._area.scored[meter]:
+                named = () if was_aside else (self._describe(scan, meter),)
+                cause = f"meter {self._area.meters[meter].id}"
+                reports.append(Report(detector, cause, time, float(not was_aside), named))
+        return reports
 
-    def describe(
-        self, scan: int, meter: int, evidence: Evidence, score: float | None = None
-    ) -> Suspect:
-        onset, described = int(evidence.onset[meter]), self._source.area.meters[meter]
-        errors = self._error[self._window(scan, onset), meter].astype(np.float64) * described.sigma
-        errors = errors[np.isfinite(errors)]
-        score = float(evidence.excess[meter]) if score is None else score
-        if not len(errors):
-            return Suspect(described.id, onset, score, unit=described.unit)
-        offset, spread = float(errors.mean()), float(errors.std())
-        return Suspect(described.id, onset, score, offset, spread, described.unit)
+    def forget(self) -> None:
+        self._signed.reset()
 
     def snapshot(self) -> State:
-        window = {name: getattr(self, f"_{name}")[-WINDOW:] for name in ("times", "white", "error")}
-        return {**window, "excused": self._excused.copy()}
+        parts = {
+            name: getattr(self, f"_{name}").snapshot() for name in ("source", "signed", "recent")
+        }
+        return {**parts, "aside": self._aside.copy()}
 
     def restore(self, state: State) -> None:
-        self._times, self._white, self._error = state["times"], state["white"], state["error"]
-        self._excused = state["excused"].copy()
-
-
-def _is_taint(original: Floats, left: Floats) -> bool:
-    """Whether the meters already named explain a meter's residual."""
-    taint = original - left
-    if abs(taint.mean()) < 0.15 and taint.std() < 0.5:
-        return False
-    return bool(_departure(left) < max(_SIGNIFICANT, 0.25 * _departure(original)))
+        for name in ("source", "signed", "recent"):
+            getattr(self, f"_{name}").restore(state[name])
+        self._aside = state["aside"].copy()

@@ -32,6 +32,7 @@ class Message(NamedTuple):
     offset: int
     value: bytes | None
     clock: int = 0
+    key: bytes | None = None
 
 
 @dataclass
@@ -113,7 +114,8 @@ class Writer:
         while True:
             self._check()
             try:
-                return self._producer.produce(place[0], value, key, place[1], headers=headers)
+                self._producer.produce(place[0], value, key, place[1], headers=headers)
+                return
             except BufferError:
                 self._producer.poll(0.05)
             except KafkaException as error:
@@ -183,9 +185,8 @@ class Reader:
 
 
 def _message(raw: Any) -> Message:
-    return Message(
-        raw.topic(), raw.partition(), raw.offset(), raw.value(), raw.timestamp()[1] * 1000
-    )
+    clock = raw.timestamp()[1] * 1000
+    return Message(raw.topic(), raw.partition(), raw.offset(), raw.value(), clock, raw.key())
 
 
 @contextmanager
