@@ -82,9 +82,9 @@ class _Worker:
         self._tables = {}
         for source, state in (("frames", "area-state"), ("levels", "fusion-state")):
             app.agent(app.topic(topics.name(source)), name=source)(self._agent)
-            changelog = app.topic(topics.name(state), key_type=str, acks=False, allow_empty=True)
+            changelog = app.topic(topics.name(state), acks=False, allow_empty=True)
             self._tables[topics.name(state)] = app.Table(
-                state, changelog_topic=changelog, key_type=str, value_type=bytes
+                state, changelog_topic=changelog, key_type=bytes, value_type=bytes
             )
         app.on_partitions_revoked.connect(self._on_revoked)
         app.on_rebalance_complete.connect(self._on_recovered)
@@ -201,7 +201,8 @@ class _Worker:
             duties.append("fusion")
         self._tasks = [*concentrators, *self._by_source.values()]
         for task in self._tasks:
-            task.load(self._tables[task.home[0]].data.data)
+            saved = self._tables[task.home[0]].data.data
+            task.load({key.decode(errors="replace"): value for key, value in saved.items()})
         for place, task in self._by_source.items():
             self._jobs[place] = self._spawn(self._catch_up(task, place))
         if concentrators:
@@ -226,8 +227,8 @@ class _Worker:
             sends = []
             for (topic, partition), records in pending:
                 for key, value in records.items():
-                    sends.append(self._tables[topic].send_changelog(partition, key, value))
-                    self._tables[topic].data[key] = value
+                    sends.append(self._tables[topic].send_changelog(partition, key.encode(), value))
+                    self._tables[topic].data[key.encode()] = value
             await asyncio.gather(*sends)
 
 
