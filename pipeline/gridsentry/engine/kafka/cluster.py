@@ -75,7 +75,20 @@ class Cluster:
 
     def ends(self, places: list[Place], patience: float = PATIENCE_SECONDS) -> dict[Place, int]:
         """The offset after each partition's last record, for those that answer."""
-        wanted = {TopicPartition(*place): OffsetSpec.latest() for place in places}
+        return self._offsets(places, OffsetSpec.latest(), patience)
+
+    def spans(self, places: list[Place]) -> dict[Place, range]:
+        """The offsets that each partition holds. It waits for one that has no leader yet."""
+        deadline = time.monotonic() + 2 * PATIENCE_SECONDS
+        while time.monotonic() < deadline:
+            starts, ends = self._offsets(places, OffsetSpec.earliest(), 2.0), self.ends(places, 2.0)
+            if len(starts) == len(ends) == len(places):
+                return {place: range(starts[place], ends[place]) for place in places}
+            time.sleep(0.1)
+        raise GridSentryError(f"{self.address} does not serve {places[0][0]}. Is a broker down?")
+
+    def _offsets(self, places: list[Place], which: Any, patience: float) -> dict[Place, int]:
+        wanted = {TopicPartition(*place): which for place in places}
         answers = self.admin.list_offsets(wanted, request_timeout=patience) if wanted else {}
         return {
             (part.topic, part.partition): answer.result().offset
@@ -174,11 +187,6 @@ class Reader:
         self._consumer.pause([TopicPartition(*place) for place in paused - self._paused])
         self._consumer.resume([TopicPartition(*place) for place in self._paused - paused])
         self._paused = paused
-
-    def is_empty(self, place: Place) -> bool:
-        """Retention can leave a partition with an end and no record before it."""
-        low, high = self._consumer.get_watermark_offsets(TopicPartition(*place), PATIENCE_SECONDS)
-        return bool(low >= high)
 
     def close(self) -> None:
         self._consumer.close()

@@ -56,7 +56,7 @@ def read_topics(
         topics.create(cluster)
     places = [place for place in places if follow or place[0] in existing]
     with reading(cluster, dict.fromkeys(places, 0)) as reader:
-        ends = {} if follow else cluster.ends([p for p in places if not reader.is_empty(p)])
+        ends = {p: span.stop for p, span in cluster.spans([] if follow else places).items() if span}
         idle = 0.0
         while follow or ends:
             messages, batch = reader.read(patience), []

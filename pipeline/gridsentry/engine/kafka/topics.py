@@ -1,6 +1,5 @@
 """A site's topics, from the catalogue, and which record goes to which."""
 
-import time
 import tomllib
 from dataclasses import dataclass
 from functools import cache
@@ -84,10 +83,7 @@ class Topics:
             error: Any = answer.exception()
             if error and error.args[0].code() not in _ALREADY_DONE:
                 raise GridSentryError(f"The topic {name} could not be made: {error.args[0].str()}")
-        places = [(t.name, p) for t in topics if t.name in answers for p in range(t.partitions)]
-        deadline = time.monotonic() + 3 * PATIENCE_SECONDS
-        while len(cluster.ends(places)) < len(places) and time.monotonic() < deadline:
-            time.sleep(0.1)
+        cluster.spans([(t.name, p) for t in topics for p in range(t.partitions)])
         return list(answers)
 
     def delete(self, cluster: Cluster) -> None:
