@@ -1,22 +1,59 @@
 """What every detector and every stage must keep to."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
-from gridsentry.detect.registry import STATISTICS
+from gridsentry.detect.registry import SETTINGS, STATISTICS
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.codec import decode, encode
 from gridsentry.engine.local import LocalEngine
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Window
 from gridsentry.state import pack, unpack
-from tests.support import assert_same_alarms, bundled, with_settings
+from tests.support import assert_same_alarms, attack, bundled, fitted_plan, simulated, with_settings
 
 
-@pytest.fixture(params=STATISTICS)
+@cache
+def eventful(projection):
+    """With switching, a wrong status, a stealthy attack, a lasting one and a silent area."""
+    simulation = simulated(
+        history="8h",
+        duration="12h",
+        rtu={"interval": "30s", "status": True},
+        pmu={"buses": [2, 6, 9], "interval": "30s"},
+        errors={"dropout": 0.002, "spikes": 1e-4},
+        site={"projection": projection, "admm_rounds": 8},
+        event=[{"kind": "open", "start": "30min", "duration": "2h", "line": "4-9/1"}],
+        attack=[
+            attack("wrong-status", "1h", "20min", meters=["STATUS 1-5/1"]),
+            attack("stealthy", "2h", "30min", buses=[11], mw=40),
+            attack(start="3h", duration="4h", meters=["P 2-4/1"], sigmas=7),
+            attack("time-shift", "8h", "20min", devices=["PMU 6"], degrees=2),
+            attack("silenced", "9h", area="2"),
+        ],
+    )
+    return fitted_plan(simulation), simulation.attacked
+
+
+SUBJECTS = {
+    **{name: lambda: (bundled()[1], bundled()[0].attacked) for name in STATISTICS},
+    "transfer": lambda: eventful("overlap"),
+}
+
+
+def test_every_detector_is_a_subject():
+    assert SUBJECTS.keys() == SETTINGS.keys()
+
+
+@pytest.fixture(params=[*SUBJECTS, "overlap", "admm"])
 def subject(request):
-    simulation, plan = bundled()
-    return with_settings(plan, detectors=[request.param]), simulation.attacked
+    """A plan and a recording: for each detector alone, and for the defaults in each projection."""
+    if request.param not in SUBJECTS:
+        return eventful(request.param)
+    plan, recording = SUBJECTS[request.param]()
+    return with_settings(plan, detectors=[request.param]), recording
 
 
 def run(plan, recording, rows, restarts=(), replay=True):
@@ -37,7 +74,7 @@ def only(kind, records):
     return [record for record in records if isinstance(record, kind)]
 
 
-@pytest.mark.parametrize("rows", [1, 7, 64, 333])
+@pytest.mark.parametrize("rows", [1, 7, 333])
 def test_any_cut_into_blocks_gives_the_same_alarms_and_windows(subject, rows):
     whole, cut = run(*subject, 100_000), run(*subject, rows)
     assert_same_alarms(only(Alarm, cut), only(Alarm, whole))

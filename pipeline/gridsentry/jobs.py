@@ -42,18 +42,22 @@ def load_recording(site: Site, sources: Sequence[Source]) -> Recording:
 
 def make_plan(site: Site, recording: Recording | None = None) -> Plan:
     """Warns when the site has no fit, or the recording does not suit the one that it has."""
-    timing = learn_timing(recording, site.settings.scan_interval) if recording else None
+    timing = (
+        learn_timing(recording, site.is_status, site.settings.scan_interval) if recording else None
+    )
     plan = Plan(site, timing)
     if site.fit is None:
         _log.warning(
             "%s has no fit, so it runs on the stated sigmas and line data. On real readings that"
-            " gives false alarms: run `gridsentry fit` on clean history.",
+            " gives false alarms, and `transfer` stays off: run `gridsentry fit` on clean history.",
             site.folder,
         )
     if not plan.timing_is_known:
         _log.warning("With no fit and no scan_interval, only equal timestamps form a scan.")
     if site.fit and timing:
-        found, fitted = (np.median(t.interval_of) for t in (timing, site.fit.timing))
+        found, fitted = (
+            np.median(t.interval_of[~site.is_status]) for t in (timing, site.fit.timing)
+        )
         if not 0.75 < found / fitted < 1.5:
             _log.warning(
                 "The recording has a reading every %s, and the fit a scan every %s. Readings"

@@ -28,14 +28,14 @@ OFFSET = attack(meters=["P 2-3/1"], sigmas=4)
 
 def test_line_errors_alarm_at_once_until_they_are_fitted():
     simulation = simulated(attack=[OFFSET], errors={"line": 0.05})
-    unfitted = Plan(simulation.site, learn_timing(simulation.history))
+    unfitted = Plan(simulation.site, learn_timing(simulation.history, simulation.site.is_status))
     assert raised(alarms_of(simulation, unfitted))[0].time < simulation.truth[0].start
     assert_found_and_nothing_else(simulation, alarms_of(simulation))
 
 
 def test_an_exact_grid_needs_no_fit():
     simulation = simulated(attack=[OFFSET], errors={"line": 0, "gain": 0})
-    unfitted = Plan(simulation.site, learn_timing(simulation.history))
+    unfitted = Plan(simulation.site, learn_timing(simulation.history, simulation.site.is_status))
     assert_found_and_nothing_else(simulation, alarms_of(simulation, unfitted))
 
 
@@ -49,8 +49,8 @@ def test_rough_noise_is_learned():
     rough = {"correlation": 0.6, "heavy_tails": True, "sigma": 0.3, "spikes": 1e-4}
     simulation = simulated(attack=[OFFSET | {"sigmas": 6}], errors=rough, duration="1d")
     plan = fitted_plan(simulation)
-    for learned in plan.site.fit.conditioning.values():
-        assert learned.correlation == pytest.approx(0.6, abs=0.08)
+    for learned in plan.site.fit.lanes.values():
+        assert learned.conditioning.correlation == pytest.approx(0.6, abs=0.08)
     assert_found_and_nothing_else(simulation, alarms_of(simulation, plan))
 
 
@@ -109,6 +109,8 @@ def test_a_fit_is_kept_whole_and_never_used_on_another_site(tmp_path):
 def test_scans_are_found_whatever_their_phase_and_jitter(phase):
     random = np.random.default_rng(0)
     times = ((phase + 30 * np.arange(500) + random.uniform(-0.2, 0.2, 500)) * SECOND).astype(int)
-    (stream,) = learn_timing(Recording(times, random.normal(size=(500, 2)))).streams
+    (stream,) = learn_timing(
+        Recording(times, random.normal(size=(500, 2))), np.zeros(2, bool)
+    ).streams
     assert stream.interval == 30 * SECOND
     assert set(np.diff(stream.scan_of(times))) == {1}

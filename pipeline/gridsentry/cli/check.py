@@ -4,11 +4,12 @@ _MOST_SHOWN = 12
 
 
 def check(site: SiteFolder, json: Json = False) -> None:
-    """Validate a site, and list its blind meters and weak spots."""
+    """Validate a site, and report where its meters leave it exposed."""
     from gridsentry.alerts.terminal import table
     from gridsentry.cli.output import print_json, results, say
+    from gridsentry.errors import some_of
     from gridsentry.jobs import load_site
-    from gridsentry.site.check import coverage, outline, outline_text
+    from gridsentry.site.check import coverage, exposure, outline, outline_text
     from gridsentry.site.plan import Plan
 
     plan = Plan(load_site(site))
@@ -16,9 +17,10 @@ def check(site: SiteFolder, json: Json = False) -> None:
     blind, weak, unread = (
         meters[meters.status == status] for status in ("blind", "weak", "unread")
     )
+    exposed = exposure(plan)
     if json:
         listed = {"blind": list(blind.id), "weak": list(weak.id), "unread": list(unread.id)}
-        print_json({**outline(plan.site), **listed})
+        print_json({**outline(plan.site), **listed, **exposed})
         return
     fitted = "It is fitted." if plan.site.fit else "It has no fit yet."
     say(f"{site} is valid: {outline_text(plan.site)}. {fitted}")
@@ -32,3 +34,14 @@ def check(site: SiteFolder, json: Json = False) -> None:
     ]
     if rows:
         results.print(table(["Weakest", "Area", "Share seen", "Error that shows as 1 sigma"], rows))
+    say(f"Unobservable buses: {', '.join(map(str, exposed['unobservable_buses'])) or 'none'}.")
+    twins = [" = ".join(group) for group in exposed["indistinguishable"]]
+    say(f"Meters that cannot be told apart: {'; '.join(twins) or 'none'}.")
+    cheapest = [
+        (some_of(opening["buses"]), len(opening["meters"]), some_of(opening["meters"]))
+        for opening in exposed["stealthy"]
+    ]
+    if cheapest:
+        headers = ["Buses", "Meters needed", "Which"]
+        results.print(table(headers, cheapest, "\nThe cheapest shifts that leave no residual"))
+    say(f"Meters that would help most if added: {', '.join(exposed['add']) or 'none'}.")

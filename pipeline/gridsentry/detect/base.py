@@ -5,14 +5,22 @@ from typing import Any, Protocol
 
 from gridsentry.arrays import Floats, Ints
 from gridsentry.state import State
+from gridsentry.times import DAY, SECOND, format_time
 
 FALSE_DATA = "false-data"
+OUTAGE = "outage"
 DATA_QUALITY = "data-quality"
 
 # The cause whose levels fusion adds up over the whole grid.
 SUM = "sum"
 # The score at which a suspect is named beside the likeliest one.
 STRONG = 7.0
+
+
+def since(onset: int, now: int) -> str:
+    """The time of day, or the whole time when the day is another."""
+    text = format_time(onset - onset % SECOND)
+    return text[11:19] if onset // DAY == now // DAY else text
 
 
 @dataclass(frozen=True)
@@ -50,7 +58,7 @@ class Report:
 
 @dataclass
 class Findings:
-    """`residuals` is (scans, meters) and standardised, from a detector that has them."""
+    """`residuals` is (scans, scored meters) and standardised, from a detector that has them."""
 
     reports: list[Report] = field(default_factory=list)
     residuals: Floats | None = None

@@ -1,8 +1,21 @@
 """Every detector that a site can name."""
 
+from gridsentry.detect.residual.glr import Glr
+from gridsentry.detect.residual.rao import Rao
 from gridsentry.detect.residual.signed import Signed
 from gridsentry.detect.residual.statistic import Statistic
+from gridsentry.detect.residual.transfer import Transfer
+from gridsentry.options import Options
 
+# Summed over the areas. Together they share the site's false-alarm period.
 STATISTICS: dict[str, type[Statistic]] = {
     "signed": Signed,
+    "glr": Glr,
+    "rao": Rao,
+}
+
+# Each detector has a table of its own in `site.toml`.
+SETTINGS: dict[str, type[Options]] = {
+    **{name: statistic.Settings for name, statistic in STATISTICS.items()},
+    "transfer": Transfer.Settings,
 }

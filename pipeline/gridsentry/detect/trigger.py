@@ -24,6 +24,12 @@ def steps_to(threshold: float, step: float) -> int:
     return max(1, round(threshold / step))
 
 
+def exact(threshold: float, step: float) -> float:
+    """The nearest threshold whose steps add up to it with no rounding error."""
+    steps = steps_to(threshold, step)
+    return steps * max(round(1024 * threshold / steps), 1) / 1024
+
+
 @dataclass
 class LevelTrigger:
     """Follows a statistic in whole steps. The paper takes one step a scan, which lags."""

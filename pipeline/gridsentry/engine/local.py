@@ -13,12 +13,20 @@ from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.area import AreaStage
 from gridsentry.stages.concentrator import Concentrator
 from gridsentry.stages.fusion import Fusion
-from gridsentry.stages.records import Arrival, Clock, Frame, Levels, Record, Stage
+from gridsentry.stages.records import (
+    Arrival,
+    Border,
+    Clock,
+    Frame,
+    Levels,
+    Record,
+    Stage,
+    borders_of,
+)
 
 
 class LocalEngine:
     def __init__(self, plan: Plan, *, replay: bool = False) -> None:
-        self._plan = plan
         self._concentrators = [Concentrator(plan, p, replay=replay) for p in plan.partitions]
         self._areas = {partition: AreaStage(plan, partition) for partition in plan.partitions}
         self._fusion = Fusion(plan, replay=replay)
@@ -31,13 +39,9 @@ class LocalEngine:
         """Take what has come by `clock`, and give every record that the stages then write."""
         pending: deque[Record] = deque()
         for arrival in arrivals:
-            stamped = replace(arrival, clock=clock)
-            for concentrator in self._concentrators:
-                if arrival.area in concentrator.areas:
-                    pending += concentrator.step(stamped)
-        now = Clock(dict.fromkeys(self._plan.settings.areas, clock))
+            pending += self._deliver(replace(arrival, clock=clock))
         for concentrator in self._concentrators:
-            pending += concentrator.step(now)
+            pending += concentrator.step(Clock(dict.fromkeys(concentrator.sources, clock)))
         written = []
         while pending:
             written.append(record := pending.popleft())
@@ -45,7 +49,13 @@ class LocalEngine:
                 pending += self._areas[record.partition].step(record)
             elif isinstance(record, Levels):
                 pending += self._fusion.step(record)
+            elif isinstance(record, Border):
+                pending += self._deliver(Arrival(borders_of(record.partition), record, clock))
         return written
+
+    def _deliver(self, arrival: Arrival) -> list[Record]:
+        readers = (each for each in self._concentrators if arrival.area in each.sources)
+        return [record for reader in readers for record in reader.step(arrival)]
 
 
 def warm_up(plan: Plan) -> None:

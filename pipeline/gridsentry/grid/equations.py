@@ -30,6 +30,7 @@ class Equations(NamedTuple):
     constant: Floats
     precision: Floats
     is_current: Mask
+    is_firm: Mask
 
 
 @compiled
@@ -42,7 +43,7 @@ def evaluate(
     equations: Equations, state: Floats, voltage: Complexes, phasor: Complexes, value: Floats
 ) -> None:
     """Fill each bus's `voltage`, and each meter's `phasor` and `value`."""
-    linear, function, at_bus, row_start, bus, weight, constant, _, _ = equations
+    linear, function, at_bus, row_start, bus, weight, constant = equations[:7]
     for at in range(len(voltage)):
         if linear:
             voltage[at] = state[at]
@@ -70,7 +71,7 @@ def differentiate(
     equations: Equations, state: Floats, voltage: Complexes, phasor: Complexes, jacobian: Floats
 ) -> None:
     """Fill the sigma-scaled Jacobian, from what `evaluate` left for the same state."""
-    linear, function, at_bus, row_start, bus, weight, _, precision, _ = equations
+    linear, function, at_bus, row_start, bus, weight, _, precision = equations[:8]
     for row in range(len(phasor)):
         size = max(abs(phasor[row]), 1e-3 * LEAST_PHASOR)
         for entry in range(row_start[row], row_start[row + 1]):

@@ -15,6 +15,8 @@ from gridsentry.state import State
 # last scan (1 rad, 0.1 pu) keep such states still, and are nothing beside any real meter.
 _AC_DAMPING = (1.0, 100.0)
 _FAINT_DAMPING = 1e-5
+# Two meters whose residuals are this correlated cannot be told apart.
+TWINS = 0.98
 
 
 def _workspace(model: MeasurementModel, start: Floats, damping: Floats, used: Mask) -> Workspace:
@@ -73,6 +75,10 @@ class Estimator:
         track(equations, pattern, self._work, readings, self.trusted, *limits, out)
         return out
 
+    def start_from(self, state: Floats) -> None:
+        self._work.state[:] = self._work.point[:] = state
+        self.switch_to(self.model)
+
     def switch_to(self, model: MeasurementModel) -> None:
         """Go on from the same state with `self.model.on(...)`."""
         self.model = model
@@ -112,12 +118,28 @@ class Projection:
     def blind(self) -> Mask:
         return self.used & (self.variance < BLIND)
 
-    def apply(self, errors: Floats) -> Floats:
-        """What is left of sigma-scaled errors when a change of state has explained all it can."""
-        work, errors = self._work, np.where(self.used, errors, 0.0)
+    def _explained(self, errors: Floats) -> Floats:
+        work = self._work
         work.step[:] = 0
         solve_step(self.model.pattern, work.jacobian, work.factor, errors, work.step, work.moved)
-        return np.where(self.used, errors - work.moved, 0.0)
+        return work.moved
+
+    def apply(self, errors: Floats) -> Floats:
+        """What is left of sigma-scaled errors when a change of state has explained all it can."""
+        errors = np.where(self.used, errors, 0.0)
+        return np.where(self.used, errors - self._explained(errors), 0.0)
+
+    def pull(self, meter: int) -> Floats:
+        """How far an error of one sigma on a meter moves every meter's fitted value."""
+        return self._explained(np.eye(1, len(self.used), meter)[0]).copy()
+
+    def covariance(self, combinations: Floats) -> Floats:
+        """Of the estimate of some linear combinations of the states, given as rows."""
+        work, solved = self._work, combinations.copy()
+        for row in solved:
+            solve_step(self.model.pattern, work.jacobian, work.factor, work.misfit, row, work.moved)
+        covariance: Floats = solved @ combinations.T
+        return covariance
 
     def correlation(self, meter: int) -> Floats:
         """Between one meter's standardised residual and every meter's."""

@@ -38,6 +38,7 @@ class Meter:
     """`bus` and `branch` are positions in the network; a flow is out of `bus`.
 
     `sigma` is in the meter's `unit`, and `per_unit` is what one of that unit is in the model.
+    A `firm` meter is a known fact and no instrument, so it is never doubted.
     """
 
     id: str
@@ -49,6 +50,7 @@ class Meter:
     per_unit: float = 1.0
     device: str = ""
     area: str = ""
+    firm: bool = False
 
 
 def per_unit(unit: str, network: Network, bus: int) -> float:

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from gridsentry.arrays import Complexes, Floats
+from gridsentry.arrays import Complexes, Floats, Ints
 from gridsentry.grid.equations import (
     ACTIVE,
     ANGLE,
@@ -40,6 +40,7 @@ class MeasurementModel:
         self.sigma = np.array([meter.sigma * meter.per_unit for meter in meters])
         self._at = np.array([meter.bus for meter in meters], np.int64)
         self._kind = np.array([meter.kind for meter in meters])
+        self._firm = np.array([meter.firm for meter in meters])
         lines = network.branches
         self._near, self._far = np.r_[lines.start, lines.end], np.r_[lines.end, lines.start]
         self._lay_out(network)
@@ -91,6 +92,7 @@ class MeasurementModel:
             shunt.real + np.bincount(self._reader, constant[self._terminal], len(self.meters)),
             1 / self.sigma,
             np.isin(self._kind, ("i", "ia")),
+            self._firm,
         )
 
     def _terminal_weights(self, network: Network) -> tuple[Complexes, Complexes, Floats]:
@@ -120,6 +122,13 @@ class MeasurementModel:
         local = voltage[..., self.buses]
         parts = [np.angle(local), np.abs(local)][: self.width]
         return np.stack(parts, axis=-1).reshape(*local.shape[:-1], -1)
+
+    def states_of(self, buses: Ints) -> Ints:
+        """Where these buses' angles and magnitudes lie in the state."""
+        order = np.argsort(self.buses)
+        local = order[np.searchsorted(self.buses, buses, sorter=order)]
+        states: Ints = (self.width * local[:, None] + np.arange(self.width)).ravel()
+        return states
 
     def voltage_of(self, state: Floats) -> Complexes:
         """(..., all buses) from (..., states). A bus outside the model keeps the case's voltage."""

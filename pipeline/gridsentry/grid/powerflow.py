@@ -1,14 +1,13 @@
 """AC power flow for many scans: the estimator, given just as many readings as states."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from gridsentry.arrays import Complexes, Mask
 from gridsentry.grid.estimator import Estimator
 from gridsentry.grid.meters import Meter
 from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.network import Network
+from gridsentry.grid.topology import islands
 
 _SIGMA = 1e-4
 
@@ -35,10 +34,7 @@ class PowerFlow:
         self._estimator = Estimator(MeasurementModel(network, meters), tolerance=1e-2)
 
     def _slack_buses(self) -> tuple[Mask, Mask]:
-        network, lines = self._network, self._network.branches
-        ends = (lines.start[lines.closed], lines.end[lines.closed])
-        graph = sparse.csr_array((np.ones(len(ends[0])), ends), (network.bus_count,) * 2)
-        _, island = csgraph.connected_components(graph, directed=False)
+        network, island = self._network, islands(self._network)
         merit = self._generating * (1 + network.buses.is_slack * 1e9 + np.abs(self.generation))
         best_first = np.argsort(-merit, kind="stable")
         heads = best_first[np.unique(island[best_first], return_index=True)[1]]

@@ -27,7 +27,7 @@ _LONGEST_STEP = 0.5
 _LEAK = 0.05
 _MOST_DROPPED = 6
 # In sigmas. It keeps the square of any reading finite.
-_LARGEST_ERROR = 1e12
+LARGEST_ERROR = 1e12
 
 
 class Workspace(NamedTuple):
@@ -165,7 +165,7 @@ def _recover(
     jump = np.zeros(len(scan))
     evaluate(equations, last_good, work.voltage, work.phasor, work.value)
     for row in range(len(scan)):
-        if wanted[row] and equations.function[row] != ANGLE:
+        if wanted[row] and equations.function[row] != ANGLE and not equations.is_firm[row]:
             jump[row] = abs(_error(equations, row, scan[row], work.value[row]))
     easy = np.empty(len(scan), np.bool_)
     for _ in range(_MOST_DROPPED):
@@ -219,12 +219,13 @@ def track(
                 used, leverage = work.used[row], work.leverage[row]
                 variance = 1.0 - leverage if used else 1.0 + leverage
                 # A wanted meter that is not in use reads a current too small to model.
-                if variance < BLIND or (wanted[row] and not used) or math.isnan(scan[row]):
+                untested = equations.is_firm[row] or (wanted[row] and not used)
+                if variance < BLIND or untested or math.isnan(scan[row]):
                     residual[row], reach[row] = math.nan, 0.0
                     continue
                 spread = math.sqrt(variance)
                 error = _error(equations, row, scan[row], work.value[row])
-                residual[row] = min(max(error, -_LARGEST_ERROR), _LARGEST_ERROR) / spread
+                residual[row] = min(max(error, -LARGEST_ERROR), LARGEST_ERROR) / spread
                 reach[row] = spread if used else 1.0 / spread
                 if used and abs(residual[row]) > worst_size:
                     worst, worst_size = row, abs(residual[row])

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints, Mask
-from gridsentry.errors import InputError
 from gridsentry.grid.meters import ANGLES, Meter, meter_everything, place_meter
 from gridsentry.grid.network import Network
-from gridsentry.simulate.grid import autoregress
+from gridsentry.simulate.grid import autoregress, bus_position
 from gridsentry.simulate.scenario import Errors, Scenario
 from gridsentry.site.folder import Site, assign_areas
 from gridsentry.site.meter_list import read_meters
@@ -24,11 +23,13 @@ def scenario_meters(scenario: Scenario, network: Network) -> list[Meter]:
         meters = read_meters(Path(scenario.meters), network, [])
     else:
         everything = meter_everything(network, active_only=scenario.site.get("model") == "dc")
-        meters = [replace(m, device=f"RTU {network.buses.number[m.bus]}") for m in everything]
+        kept = np.random.default_rng(scenario.seed).random(len(everything)) < scenario.rtu.keep
+        starts = enumerate(network.branches.start.tolist()) if scenario.rtu.status else ()
+        meters = [meter for meter, keep in zip(everything, kept, strict=True) if keep]
+        meters += [place_meter(network, "status", bus, branch) for branch, bus in starts]
+        meters = [replace(m, device=f"RTU {network.buses.number[m.bus]}") for m in meters]
     for number in dict.fromkeys(scenario.pmu.buses):
-        if number not in network.bus_position:
-            raise InputError(f"pmu.buses: bus {number} is not in {scenario.case}.")
-        meters += _pmu(network, network.bus_position[number], f"PMU {number}")
+        meters += _pmu(network, bus_position(network, number), f"PMU {number}")
     return assign_areas(meters, network, scenario.areas)
 
 
@@ -44,15 +45,20 @@ def _pmu(network: Network, bus: int, device: str) -> list[Meter]:
 
 def schedule(scenario: Scenario, site: Site, start: int, end: int) -> tuple[Ints, Mask]:
     """The times at which any device reads, and which do: (times, devices)."""
+    rtu, count = scenario.rtu, len(site.devices)
+    random = np.random.default_rng(scenario.seed)
     is_pmu = [any(site.meters[m].kind in ANGLES for m in own) for own in site.devices.values()]
-    intervals = np.where(is_pmu, scenario.pmu.interval, scenario.rtu.interval)
-    stamps = {
-        interval: np.rint(start + np.arange(np.ceil((end - start) / interval)) * interval)
-        for interval in set(intervals.tolist())
-    }
-    times = np.unique(np.concatenate(list(stamps.values()))).astype(np.int64)
-    reads = {interval: np.isin(times, own) for interval, own in stamps.items()}
-    return times, np.stack([reads[interval] for interval in intervals.tolist()], axis=1)
+    # An RTU's own interval and phase are whole tenths of the slowest, which keeps the times few.
+    tenths = random.integers(round(10 * (rtu.fastest or rtu.interval) / rtu.interval), 11, count)
+    tenths = np.maximum(tenths, 1)
+    phases = np.where(is_pmu, 0, random.integers(tenths) * (not rtu.synchronised))
+    intervals = np.where(is_pmu, scenario.pmu.interval, tenths * rtu.interval / 10)
+    stamps = [
+        np.rint(start + np.arange(phase * rtu.interval / 10, end - start - 0.5, interval))
+        for phase, interval in zip(phases, intervals, strict=True)
+    ]
+    times = np.unique(np.concatenate(stamps)).astype(np.int64)
+    return times, np.stack([np.isin(times, own) for own in stamps], axis=1)
 
 
 def measure(
@@ -62,10 +68,10 @@ def measure(
     readings = np.full(truth.shape, np.nan)
     for device, columns in enumerate(site.devices.values()):
         meters, rows = [site.meters[m] for m in columns], np.flatnonzero(reads[:, device])
-        scalable = np.array([meter.kind not in ANGLES for meter in meters])
+        scalable = np.array([meter.kind not in (*ANGLES, "status") for meter in meters])
         gain = 1 + errors.gain * scalable * random.standard_normal(len(meters))
         sigma = random.uniform(1 - errors.sigma, 1 + errors.sigma, len(meters))
-        sigma *= [meter.sigma for meter in meters]
+        sigma *= [meter.sigma * (meter.kind != "status") for meter in meters]
         values = truth[rows[:, None], columns] * gain / [meter.per_unit for meter in meters]
         values += sigma * _noise(values.shape, errors, random)
         values[random.random(len(rows)) < errors.dropout] = np.nan

@@ -11,10 +11,9 @@ from gridsentry.arrays import Ints
 from gridsentry.errors import InputError, some_of
 from gridsentry.formats.cases import Case, read_case
 from gridsentry.formats.recording import Recording
-from gridsentry.grid.model import MeasurementModel
 from gridsentry.simulate.attacks import Truth, falsify
 from gridsentry.simulate.devices import measure, scenario_meters, schedule, wrap_angles
-from gridsentry.simulate.grid import true_voltages
+from gridsentry.simulate.grid import TrueGrid, true_grid
 from gridsentry.simulate.scenario import Scenario
 from gridsentry.site.folder import Site, area_names, write_site
 from gridsentry.site.settings import Settings
@@ -26,7 +25,10 @@ _FILES = ("site", "history.csv.gz", "attacked.csv.gz", "truth.json")
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`delays` is (attacked times, devices): how late each record is delivered, in microseconds."""
+    """`delays` is (attacked times, devices): how late each record is delivered, in microseconds.
+
+    `grid` covers the history and then the attacked recording.
+    """
 
     scenario: Scenario
     case: Case
@@ -35,6 +37,7 @@ class Simulation:
     attacked: Recording
     truth: list[Truth]
     delays: Ints
+    grid: TrueGrid
 
     def starting_at(self, time: int) -> "Simulation":
         """Moved to about that time, by whole scans, so that a fit of the history still holds."""
@@ -64,7 +67,11 @@ def simulate(scenario: Scenario) -> Simulation:
     lines, load, noise, attacks, delivery = np.random.default_rng(scenario.seed).spawn(5)
     start, errors = from_datetime(scenario.start), scenario.errors
     pace = max(scenario.rtu.interval, scenario.pmu.interval)
-    fastest = min(scenario.rtu.interval, scenario.pmu.interval if scenario.pmu.buses else np.inf)
+    in_step = scenario.rtu.synchronised and not scenario.rtu.fastest
+    fastest = min(
+        scenario.rtu.interval / (1 if in_step else 10),
+        scenario.pmu.interval if scenario.pmu.buses else np.inf,
+    )
     if (scenario.history + scenario.duration) / fastest * len(site.meters) > _MOST_READINGS:
         raise InputError(
             f"The scenario comes to over {_MOST_READINGS:,.0f} readings. Shorten its history or"
@@ -75,13 +82,12 @@ def simulate(scenario: Scenario) -> Simulation:
 
     wrong_by = errors.line * lines.standard_normal((3, case.network.branch_count))
     network = case.network.with_lines_scaled(np.exp(wrong_by))
-    model = MeasurementModel(network, site.meters, site.settings.model)
-    truth = model.values(model.state_of(true_voltages(scenario, network, times, load)))
-    whole = Recording(times, measure(truth, reads, site, errors, noise))
+    grid = true_grid(scenario, network, times, load)
+    whole = Recording(times, measure(grid.values(site), reads, site, errors, noise))
     truths = []
     for number, attack in enumerate(scenario.attack, 1):
         try:
-            truths.append(falsify(whole, site, attack, start, attacks))
+            truths.append(falsify(whole, site, grid, attack, start, attacks))
         except InputError as fault:
             raise InputError(f"Attack {number} of the scenario: {fault}") from None
     wrap_angles(whole.values, site.meters)
@@ -89,7 +95,7 @@ def simulate(scenario: Scenario) -> Simulation:
     cut = int(times.searchsorted(start))
     late = delivery.random(reads[cut:].shape) < errors.late
     delays = (late * delivery.uniform(0, errors.late_by, late.shape)).astype(np.int64)
-    return Simulation(scenario, case, site, whole[:cut], whole[cut:], truths, delays)
+    return Simulation(scenario, case, site, whole[:cut], whole[cut:], truths, delays, grid)
 
 
 def _site(scenario: Scenario, case: Case) -> Site:

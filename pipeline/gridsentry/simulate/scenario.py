@@ -13,12 +13,42 @@ from gridsentry.resources import bundled
 from gridsentry.site.settings import Name, topic_safe
 
 AttackKind = Literal[
-    "offset", "scaling", "ramp", "random", "alternating", "spread", "frozen", "replayed", "silenced"
+    "offset",
+    "scaling",
+    "ramp",
+    "random",
+    "alternating",
+    "spread",
+    "frozen",
+    "replayed",
+    "silenced",
+    "stealthy",
+    "time-shift",
+    "wrong-status",
 ]
-_SIZED = ("offset", "ramp", "random", "alternating", "spread")
+_NEEDS = {
+    **dict.fromkeys(["offset", "ramp", "random", "alternating", "spread"], ("sigmas",)),
+    "scaling": ("factor",),
+    "replayed": ("lag",),
+    "time-shift": ("degrees",),
+    "stealthy": ("mw", "buses"),
+    "load-step": ("mw", "bus"),
+    "load-scale": ("factor",),
+    "generator-trip": ("bus",),
+    "open": ("line",),
+}
+
+
+def _check_needs(entry: "Attack | Event", optional: tuple[str, ...]) -> None:
+    for name in optional:
+        if (getattr(entry, name) is None) == (name in _NEEDS.get(entry.kind, ())):
+            verb = "needs" if getattr(entry, name) is None else "does not take"
+            raise ValueError(f"the kind {entry.kind!r} {verb} `{name}`")
 
 
 class Attack(Options):
+    """A stealthy attack grows over `rise`, and rests on line data that is wrong by `line_error`."""
+
     kind: AttackKind
     start: Duration
     duration: PositiveDuration
@@ -29,21 +59,45 @@ class Attack(Options):
     sigmas: float | None = None
     factor: float | None = None
     lag: PositiveDuration | None = None
+    degrees: float | None = None
+    buses: list[int] | None = Field(default=None, min_length=1)
+    mw: float | None = None
+    rise: Duration = written_as("0s")
+    line_error: float = Field(default=0.0, ge=0, le=1)
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
-        needs = {"scaling": "factor", "replayed": "lag", **dict.fromkeys(_SIZED, "sigmas")}
-        for name in ("sigmas", "factor", "lag"):
-            if (getattr(self, name) is None) == (needs.get(self.kind) == name):
-                verb = "needs" if getattr(self, name) is None else "does not take"
-                raise ValueError(f"the kind {self.kind!r} {verb} `{name}`")
-        if not (self.meters or self.devices or self.area or self.count):
+        _check_needs(self, ("sigmas", "factor", "lag", "degrees", "buses", "mw"))
+        if not (self.meters or self.devices or self.area or self.count or self.buses):
             raise ValueError("give its target as `meters`, `devices`, `area` or `count`")
         return self
 
 
+class Event(Options):
+    """Something that really happens to the grid."""
+
+    kind: Literal["load-step", "load-scale", "generator-trip", "open"]
+    start: Duration
+    duration: PositiveDuration = written_as("100y")
+    bus: int | None = None
+    line: str | None = None
+    mw: float | None = None
+    factor: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        _check_needs(self, ("bus", "line", "mw", "factor"))
+        return self
+
+
 class Rtus(Options):
+    """With `fastest`, each RTU has its own interval from that up. `keep` is the share of meters."""
+
     interval: PositiveDuration = written_as("2s")
+    fastest: PositiveDuration | None = None
+    synchronised: bool = True
+    status: bool = False
+    keep: float = Field(default=1.0, gt=0, le=1)
 
 
 class Pmus(Options):
@@ -57,6 +111,7 @@ class Load(Options):
 
     swing: float = Field(default=0.25, ge=0, lt=1)
     wander: float = Field(default=0.005, ge=0, le=0.2)
+    steps_every: PositiveDuration | None = None
 
 
 class Errors(Options):
@@ -88,6 +143,7 @@ class Scenario(Options):
     load: Load = Load()
     errors: Errors = Errors()
     site: dict[str, Any] = Field(default={})
+    event: list[Event] = Field(default=[])
     attack: list[Attack] = Field(default=[])
 
 

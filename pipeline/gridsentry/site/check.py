@@ -1,17 +1,18 @@
 """What a site's meters can and cannot show."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gridsentry.grid.exposure import WEAK, Exposure
 from gridsentry.grid.tracking import BLIND
 from gridsentry.site.folder import Site
 from gridsentry.site.plan import Plan
 
-# A meter is weak when less than this share of its error's variance shows in its residual.
-WEAK = 0.1
 _MOST_MOVED = 5
+_MOST_ADVISED = 5
 
 
 def coverage(plan: Plan) -> pd.DataFrame:
@@ -25,19 +26,32 @@ def coverage(plan: Plan) -> pd.DataFrame:
     visible = np.full(len(meters), np.nan)
     for lane in plan.scoring_lanes:
         area = plan.area(lane)
-        np.fmax.at(visible, lane.meters[lane.scored], area.projection.variance[area.scored])
-    faults = [np.isnan(visible), visible < BLIND, visible < WEAK]
+        np.fmax.at(visible, lane.meters[lane.scored], area.variance[area.scored])
+    faults = [plan.site.is_status, np.isnan(visible), visible < BLIND, visible < WEAK]
     reach = np.sqrt(np.where(visible < BLIND, np.nan, visible))
     return pd.DataFrame(
         {
             "id": plan.site.ids,
             "area": [meter.area for meter in meters],
-            "status": np.select(faults, ["unread", "blind", "weak"], "checked"),
+            "status": np.select(faults, ["checked", "unread", "blind", "weak"], "checked"),
             "visible": visible,
             "one_sigma_error": np.array([meter.sigma for meter in meters]) / reach,
             "unit": [meter.unit for meter in meters],
         }
     )
+
+
+def exposure(plan: Plan) -> dict[str, Any]:
+    """What the whole grid's meters, taken together, leave open."""
+    area = plan.area(plan.central_lanes[-1])
+    study = Exposure(area.network, area.meters, area.name)
+    openings = study.openings(_MOST_ADVISED)
+    return {
+        "unobservable_buses": study.unobservable_buses(),
+        "indistinguishable": study.twins(),
+        "stealthy": [asdict(opening) for opening in openings],
+        "add": [meter.id for meter in study.best_additions(_MOST_ADVISED, openings)],
+    }
 
 
 def moved_most(plan: Plan) -> tuple[dict[str, float], dict[str, float]]:

@@ -3,27 +3,43 @@
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from gridsentry.arrays import Ints
 from gridsentry.detect.residual.calibration import Calibration
 from gridsentry.detect.residual.conditioning import Conditioning
 from gridsentry.detect.residual.thresholds import FalseAlarmCurve
+from gridsentry.detect.residual.transfer import Habits
 from gridsentry.errors import InputError
 from gridsentry.formats.text import replace_file
 from gridsentry.site.timing import Stream, Timing
-from gridsentry.state import pack, unpack
+from gridsentry.state import State, pack, unpack
 
 FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
+class LaneFit:
+    """The parts of a lane's `AreaModel` that come from history, and what `transfer` learned."""
+
+    conditioning: Conditioning
+    loading: tuple[float, float]
+    watched: Ints
+    habits: list[Habits]
+
+    @classmethod
+    def from_state(cls, saved: State) -> "LaneFit":
+        habits, (low, high) = [Habits(**each) for each in saved["habits"]], saved["loading"]
+        return cls(Conditioning(**saved["conditioning"]), (low, high), saved["watched"], habits)
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
-    """`basis` is a hash of all that it was learned for. The areas' parts are keyed by lane name."""
+    """`basis` is a hash of all that it was learned for."""
 
     id: str
     basis: str
     timing: Timing
     calibration: Calibration
-    conditioning: dict[str, Conditioning]
-    loading: dict[str, tuple[float, float]]
+    lanes: dict[str, LaneFit]
     curves: dict[str, FalseAlarmCurve]
 
 
@@ -42,8 +58,7 @@ def read_fit(path: Path) -> Fit:
             saved["basis"],
             Timing(**{**timing, "streams": [Stream(**stream) for stream in timing["streams"]]}),
             Calibration(**saved["calibration"]),
-            {lane: Conditioning(**parts) for lane, parts in saved["conditioning"].items()},
-            {lane: (low, high) for lane, (low, high) in saved["loading"].items()},
+            {name: LaneFit.from_state(lane) for name, lane in saved["lanes"].items()},
             {name: FalseAlarmCurve(**curve) for name, curve in saved["curves"].items()},
         )
     except (ValueError, KeyError, TypeError):

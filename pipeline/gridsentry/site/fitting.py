@@ -7,22 +7,27 @@ from dataclasses import replace
 import numpy as np
 
 from gridsentry.detect.registry import STATISTICS
-from gridsentry.detect.residual.calibration import GAUSS_NEWTON_STEPS, Calibration, calibrate
+from gridsentry.detect.residual.calibration import (
+    GAUSS_NEWTON_STEPS,
+    Calibration,
+    buses_with_injection,
+    calibrate,
+)
 from gridsentry.detect.residual.conditioning import learn_conditioning
-from gridsentry.detect.residual.source import ResidualSource
 from gridsentry.detect.residual.thresholds import (
     FalseAlarmCurve,
     Pool,
     area_levels,
     simulate_curve,
 )
+from gridsentry.detect.residual.transfer import learn_habits, watchable_buses
 from gridsentry.errors import InputError, some_of
 from gridsentry.formats.recording import Recording
 from gridsentry.grid.equations import ANGLE
-from gridsentry.grid.model import KINDS_READ, MeasurementModel
-from gridsentry.grid.powerflow import at_base_case
-from gridsentry.site.fit_file import Fit
+from gridsentry.grid.meters import Meter
+from gridsentry.site.fit_file import Fit, LaneFit
 from gridsentry.site.folder import Site
+from gridsentry.site.lanes import area_model
 from gridsentry.site.plan import Plan, curve_key, simulated_scans
 from gridsentry.site.scan_buffer import line_up
 from gridsentry.site.screening import screen_history
@@ -42,7 +47,7 @@ _SIMULATED_READINGS = 5e8
 
 def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: None) -> Site:
     """The site with a new fit, not yet saved, and notes on what looked wrong."""
-    timing = learn_timing(history, site.settings.scan_interval)
+    timing = learn_timing(history, site.is_status, site.settings.scan_interval)
     streams = range(len(timing.streams) if timing else 0)
     scans = [_thinned(line_up(history, timing, stream)) for stream in streams if timing]
     count = min((len(part.times) for part in scans), default=1)
@@ -64,6 +69,11 @@ def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: 
         )
         fitted = _learn(site, timing, scans, progress)
     assert fitted.fit
+    if len(loaded := site.network.buses.number[site.passive & ~fitted.fit.calibration.passive]):
+        notes.append(
+            f"The case has no load or generator at bus {some_of(loaded.tolist())}, but the history"
+            " shows an injection there, so it is not held to zero."
+        )
     content = hashlib.sha256(history.times.tobytes() + fitted.fit.calibration.offset.tobytes())
     curves = _curves(Plan(fitted), scans, progress)
     fit = replace(fitted.fit, id=digest(content.hexdigest(), curves), curves=curves)
@@ -83,21 +93,23 @@ def _thinned(scans: Recording) -> Recording:
 
 def _learn(site: Site, timing: Timing, scans: list[Recording], progress: Progress) -> Site:
     """The site with all of a fit but its thresholds."""
-    fit = Fit("", site.basis, timing, _calibration(site, scans[-1], progress), {}, {}, {})
-    plan = Plan(replace(site, fit=fit))
+    fit = Fit("", site.basis, timing, _calibration(site, timing, scans[-1], progress), {}, {})
+    plan, lanes = Plan(replace(site, fit=fit)), {}
     progress("Learning each meter's noise", 0.5)
     for lane in plan.scoring_lanes:
-        area = plan.area(lane)
-        values = scans[lane.stream].values[:, lane.meters[lane.modelled]]
-        estimates = ResidualSource(area).update(values).estimates
+        area = replace(plan.area(lane), watched=watchable_buses(plan.area(lane)))
+        residuals = plan.residuals(lane, scans[lane.stream], area)
+        estimates, equations = residuals.estimates, area.model.equations
         if estimates.solved.mean() < 0.5:
             raise _no_state_fits(f"area {lane.area}" if lane.area else "the grid")
-        equations = area.model.equations
-        learned = learn_conditioning(estimates, equations.precision, equations.function == ANGLE)
         loading = area.loading_of(estimates.fitted[estimates.solved])
-        fit.conditioning[lane.name] = learned
-        fit.loading[lane.name] = (float(loading.min()), float(loading.max()))
-    return plan.site
+        lanes[lane.name] = LaneFit(
+            learn_conditioning(estimates, equations.precision, equations.function == ANGLE),
+            (float(loading.min()), float(loading.max())),
+            area.watched,
+            learn_habits(residuals, plan.interval(lane)),
+        )
+    return replace(site, fit=replace(fit, lanes=lanes))
 
 
 def _no_state_fits(where: str) -> InputError:
@@ -107,40 +119,47 @@ def _no_state_fits(where: str) -> InputError:
     )
 
 
-def _calibration(site: Site, scans: Recording, progress: Progress) -> Calibration:
-    readable = np.isin([meter.kind for meter in site.meters], KINDS_READ[site.settings.model])
-    meters = [meter for meter, read in zip(site.meters, readable, strict=True) if read]
-    steps = iter(np.linspace(0.05, 0.5, GAUSS_NEWTON_STEPS + 1))
+def _calibration(site: Site, timing: Timing, scans: Recording, progress: Progress) -> Calibration:
+    unfitted = Plan(replace(site, fit=None), timing)
+    lane = unfitted.central_lanes[-1]
+    values, steps = scans.values[:, lane.meters[lane.inputs]], iter(range(GAUSS_NEWTON_STEPS + 2))
 
     def advance() -> None:
-        progress("Calibrating lines and meters", next(steps))
+        progress("Calibrating lines and meters", 0.05 + 0.1 * next(steps))
+
+    def calibrated(firm: list[Meter], count: int) -> Calibration:
+        area = area_model(site, lane, unfitted.calibration, firm)
+        found = calibrate(area, values, count, advance)
+        if found is None:
+            raise _no_state_fits("the grid")
+        gain, offset = np.ones(len(site.meters)), np.zeros(len(site.meters))
+        gain[lane.meters[lane.modelled]], offset[lane.meters[lane.modelled]] = (
+            found.gain,
+            found.offset,
+        )
+        return replace(found, gain=gain, offset=offset, passive=passive)
 
     advance()
-    model = MeasurementModel(at_base_case(site.network), meters, site.settings.model)
-    found = calibrate(model, scans.values[:, readable] * [m.per_unit for m in meters], advance)
-    if found is None:
-        raise _no_state_fits("the grid")
-    gain, offset = np.ones(len(readable)), np.zeros(len(readable))
-    gain[readable], offset[readable] = found.gain, found.offset
-    return replace(found, gain=gain, offset=offset)
+    firm, passive = unfitted.firm_meters(lane.stream), site.passive.copy()
+    if firm:
+        rough = area_model(site, lane, calibrated([], 1), firm)
+        passive[buses_with_injection(rough, values)] = False
+    return calibrated([meter for meter in firm if passive[meter.bus]], GAUSS_NEWTON_STEPS)
 
 
 def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str, FalseAlarmCurve]:
     """For every statistic, so that any of them can be turned on with no new fit."""
-    site, meters, history = plan.site, len(plan.site.meters), []
-    for lane in plan.scoring_lanes:
-        area = plan.area(lane)
-        found = ResidualSource(area).update(
-            scans[lane.stream].values[:, lane.meters[lane.modelled]]
-        )
-        own = (part.compress(area.scored, axis=1) for part in (found.white, found.estimates.reach))
-        history.append(Pool(lane.stream, *own))
+    site, meters = plan.site, len(plan.site.meters)
+    history = [
+        Pool.of(lane.stream, plan.residuals(lane, scans[lane.stream]), plan.area(lane).scored)
+        for lane in plan.scoring_lanes
+    ]
     long_enough = min(len(pool.residual) for pool in history) >= ENOUGH_SCANS
     pools = history if long_enough else plan.gaussian_pools
     curves = {}
     for done, (name, statistic) in enumerate(STATISTICS.items()):
         progress(f"Simulating false alarms for {name}", 0.7 + 0.3 * done / len(STATISTICS))
-        settings = site.statistic_settings(name)
+        settings = site.detector_settings(name)
         length = simulated_scans(_SIMULATED_READINGS, meters)
         curve = simulate_curve(statistic, settings, pools, meters, length)
         in_order = sum(

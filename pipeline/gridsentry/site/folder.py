@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gridsentry.detect.registry import STATISTICS
-from gridsentry.detect.residual.statistic import StatisticSettings
+from gridsentry.arrays import Mask
+from gridsentry.detect.registry import SETTINGS
 from gridsentry.errors import InputError, raise_faults, some_of
 from gridsentry.formats.cases import Case, read_case
 from gridsentry.formats.toml import read_toml
@@ -15,6 +16,7 @@ from gridsentry.grid.areas import cut_into_areas, sensible_area_count
 from gridsentry.grid.meters import Meter, meter_everything
 from gridsentry.grid.model import KINDS_READ
 from gridsentry.grid.network import Network
+from gridsentry.grid.topology import passive_buses
 from gridsentry.site.fit_file import Fit, read_fit
 from gridsentry.site.meter_list import meters_text, read_meters
 from gridsentry.site.settings import (
@@ -65,13 +67,21 @@ class Site:
         grid = [np.round(part + 0.0, 9).tolist() for part in (*lines, network.buses.shunt)]
         meters = [(m.id, m.kind, m.bus, m.branch, m.sigma, m.unit, m.area) for m in self.meters]
         method = (settings.model, settings.projection, settings.overlap_depth)
-        return digest(network.base_mva, grid, meters, method, settings.scan_interval)
-
-    def statistic_settings(self, detector: str) -> StatisticSettings:
-        chosen: StatisticSettings = getattr(
-            self.settings, detector, STATISTICS[detector].Settings()
+        return digest(
+            network.base_mva, grid, meters, method, settings.scan_interval, self.passive.tolist()
         )
-        return chosen
+
+    @cached_property
+    def is_status(self) -> Mask:
+        return np.array([meter.kind == "status" for meter in self.meters])
+
+    @cached_property
+    def passive(self) -> Mask:
+        """The buses that the case lets us hold to zero injection."""
+        return passive_buses(self.network) & self.settings.zero_injection
+
+    def detector_settings(self, detector: str) -> Any:
+        return getattr(self.settings, detector, None) or SETTINGS[detector]()
 
     def with_settings(self, **changes: object) -> "Site":
         return replace(self, settings=self.settings.model_copy(update=changes))

@@ -1,27 +1,29 @@
-"""A site made ready to run: its lanes, their detectors, and the thresholds."""
+"""A site made ready to run: its lanes, their models, and the thresholds."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from gridsentry.arrays import Ints
+from gridsentry.arrays import Floats, Ints
 from gridsentry.detect.base import Detector
 from gridsentry.detect.registry import STATISTICS
+from gridsentry.detect.residual.agreed import agreed_columns, residual_source
+from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.calibration import Calibration
 from gridsentry.detect.residual.detector import ResidualDetector, Rule
-from gridsentry.detect.residual.signed import SignedSettings
-from gridsentry.detect.residual.source import AreaModel
-from gridsentry.detect.residual.thresholds import (
-    FalseAlarmCurve,
-    Pool,
-    gaussian_pools,
-    simulate_curve,
-)
+from gridsentry.detect.residual.source import Residuals, ResidualSource
+from gridsentry.detect.residual.suspects import Suspects
+from gridsentry.detect.residual.thresholds import FalseAlarmCurve, Pool, simulate_curve
+from gridsentry.detect.residual.transfer import Transfer
+from gridsentry.detect.trigger import exact
 from gridsentry.errors import InputError
+from gridsentry.formats.recording import Recording
+from gridsentry.grid.meters import Meter
 from gridsentry.grid.powerflow import at_base_case
-from gridsentry.site.folder import FIT_FILE, Site
-from gridsentry.site.lanes import Lane, area_model, lay_lanes
+from gridsentry.grid.topology import zero_injections
+from gridsentry.site.folder import FIT_FILE, SETTINGS_FILE, Site
+from gridsentry.site.lanes import SITE_WIDE, Lane, area_model, lay_lanes
 from gridsentry.site.timing import Timing
 from gridsentry.state import digest
 from gridsentry.times import SECOND
@@ -36,7 +38,7 @@ _QUICK_READINGS = 1e8
 
 def curve_key(site: Site, detector: str) -> str:
     """A curve holds only for the settings that it was simulated with."""
-    chosen = site.statistic_settings(detector).model_dump(exclude_defaults=True)
+    chosen = site.detector_settings(detector).model_dump(exclude_defaults=True)
     return f"{detector} {digest(sorted(chosen.items()))}"
 
 
@@ -51,9 +53,10 @@ class Plan:
         self.site, self.settings, self.given_timing = site, site.settings, timing
         stated = self.settings.scan_interval
         self.timing_is_known = bool(site.fit or timing or stated)
-        assumed = timing or Timing.uniform(stated or FASTEST_INTERVAL, len(site.meters))
+        assumed = timing or Timing.uniform(stated or FASTEST_INTERVAL, site.is_status)
         self.timing = site.fit.timing if site.fit else assumed
         self.lanes = lay_lanes(site, self.timing)
+        self.scoring_lanes = [lane for lane in self.lanes if lane.scored.any()]
         self.partitions = sorted({lane.partition for lane in self.lanes})
         self._areas: dict[str, AreaModel] = {}
         # Stages with the same id can take over each other's state.
@@ -85,38 +88,78 @@ class Plan:
         site = self.site
         if site.fit:
             return site.fit.calibration
-        return Calibration.neutral(at_base_case(site.network), len(site.meters))
+        return Calibration.neutral(at_base_case(site.network), len(site.meters), site.passive)
+
+    def firm_meters(self, stream: int) -> list[Meter]:
+        site, reactive = self.site, self.settings.model == "ac"
+        meters = [site.meters[meter] for meter in np.flatnonzero(self.timing.stream_of <= stream)]
+        return zero_injections(site.network, self.calibration.passive, meters, reactive=reactive)
+
+    @cached_property
+    def central_lanes(self) -> list[Lane]:
+        """For each stream, the lane that would hold every meter."""
+        return [n for n in lay_lanes(self.site, self.timing, "central") if n.partition == SITE_WIDE]
 
     def area(self, lane: Lane) -> AreaModel:
         if lane.name not in self._areas:
-            area, fit = area_model(self.site, lane, self.calibration), self.site.fit
-            if fit and lane.name in fit.conditioning:
-                learned = fit.conditioning[lane.name]
-                area = replace(area, conditioning=learned, loading=fit.loading[lane.name])
+            area = area_model(self.site, lane, self.calibration, self.firm_meters(lane.stream))
+            if lane.area and self.settings.projection == "admm":
+                area = replace(area, whole=self.area(self.central_lanes[lane.stream]))
+            if self.site.fit and (learned := self.site.fit.lanes.get(lane.name)):
+                known = (learned.conditioning, learned.loading, learned.watched)
+                area = replace(area, conditioning=known[0], loading=known[1], watched=known[2])
             self._areas[lane.name] = area
         return self._areas[lane.name]
 
+    def residuals(self, lane: Lane, scans: Recording, area: AreaModel | None = None) -> Residuals:
+        """Of a whole history. Under ADMM, the central estimate stands for the agreed one."""
+        area, values = area or self.area(lane), scans.values[:, lane.meters[lane.inputs]]
+        if area.whole:
+            central = self.central_lanes[lane.stream]
+            found = ResidualSource(area.whole).update(
+                scans.times, scans.values[:, central.meters[central.inputs]]
+            )
+            states = found.estimates.states[:, area.whole.model.states_of(area.model.buses)]
+            values = np.hstack([values, agreed_columns(states, np.ones(len(area.meters), bool))])
+        return residual_source(area).update(scans.times, values)
+
     @cached_property
-    def scoring_lanes(self) -> list[Lane]:
-        return [lane for lane in self.lanes if lane.scored.any()]
+    def statistics(self) -> list[str]:
+        return [name for name in self.settings.detectors if name in STATISTICS]
 
     @cached_property
     def period_in_scans(self) -> float:
-        """Each detector's share of the site's false-alarm period."""
-        shared = self.settings.false_alarm_period * len(self.settings.detectors)
+        """Each statistic's share of the site's false-alarm period."""
+        shared = self.settings.false_alarm_period * len(self.statistics)
         return max(shared / self.timing.streams[0].interval, 1.0)
+
+    def steady_readings(self) -> Floats:
+        """What each meter would read, without noise, at the typical operating point."""
+        lane, readings = self.central_lanes[-1], np.full(len(self.site.meters), np.nan)
+        area, read = self.area(lane), lane.meters[lane.modelled]
+        true = area.model.values(area.model.state_of(area.network.buses.voltage)[None])[0]
+        per_unit = [self.site.meters[meter].per_unit for meter in read]
+        readings[read] = (true[: len(read)] * area.gain + area.offset) / per_unit
+        return readings
 
     @cached_property
     def gaussian_pools(self) -> list[Pool]:
-        areas = [(n.stream, self.area(n), n.meters[n.modelled]) for n in self.scoring_lanes]
-        meters = len(self.site.meters)
-        return gaussian_pools(areas, meters, int(np.clip(2e7 / meters, 256, 4096)))
+        sigma = np.array([meter.sigma for meter in self.site.meters])
+        shape = (int(np.clip(1e7 / len(sigma), 256, 4096)), len(sigma))
+        noisy = self.steady_readings() + sigma * np.random.default_rng(0).standard_normal(shape)
+        scans = Recording(np.arange(len(noisy)), noisy)
+        return [
+            Pool.of(lane.stream, self.residuals(lane, scans), self.area(lane).scored).standardised()
+            for lane in self.scoring_lanes
+        ]
 
     def curve(self, detector: str) -> FalseAlarmCurve:
         site, meters = self.site, len(self.site.meters)
         if site.fit is None:
-            scans = simulated_scans(_QUICK_READINGS, meters)
-            settings = site.statistic_settings(detector)
+            scans, settings = (
+                simulated_scans(_QUICK_READINGS, meters),
+                site.detector_settings(detector),
+            )
             return simulate_curve(
                 STATISTICS[detector], settings, self.gaussian_pools, meters, scans
             )
@@ -127,22 +170,39 @@ class Plan:
             )
         return site.fit.curves[curve_key(site, detector)]
 
+    def own_threshold(self, detector: str) -> float | None:
+        """One that the detector's settings fix, in the place of the false-alarm period."""
+        settings, where = self.site.detector_settings(detector), self.site.folder / SETTINGS_FILE
+        areas = (self.area(lane) for lane in self.scoring_lanes)
+        try:
+            own = settings.own_threshold(lambda: sum(a.variance[a.scored].sum() for a in areas))
+        except ValueError as fault:
+            raise InputError(f"{where}: [{detector}]: {fault}.") from None
+        if own is not None and len(self.scoring_lanes) > 1:
+            raise InputError(
+                f'{where}: [{detector}]: a deadline needs projection = "central" and one stream.'
+            )
+        return None if own is None else exact(own, settings.step)
+
     @cached_property
     def thresholds(self) -> dict[str, float]:
-        period = self.period_in_scans
-        return {name: self.curve(name).threshold(period) for name in self.settings.detectors}
+        return {
+            name: self.own_threshold(name) or self.curve(name).threshold(self.period_in_scans)
+            for name in self.statistics
+        }
 
     def detectors(self, lane: Lane) -> list[tuple[Detector, Ints]]:
         """Fresh detectors for a lane, each with the lane's columns that it reads."""
         if not lane.scored.any():
             return []
-        site = self.site
+        site, area, transfer = self.site, self.area(lane), None
         rules = {
-            name: Rule(STATISTICS[name], site.statistic_settings(name), threshold)
+            name: Rule(STATISTICS[name], site.detector_settings(name), threshold)
             for name, threshold in self.thresholds.items()
         }
-        naming = site.statistic_settings("signed")
-        assert isinstance(naming, SignedSettings)
+        if "transfer" in self.settings.detectors and site.fit:
+            habits = site.fit.lanes[lane.name].habits
+            transfer = Transfer(area, habits, site.detector_settings("transfer"))
         after = max(self.settings.set_aside_after_scans * self.interval(lane), _LEAST_SET_ASIDE)
-        residual = ResidualDetector(self.area(lane), rules, naming, len(site.meters), after)
-        return [(residual, np.flatnonzero(lane.modelled))]
+        suspects = Suspects(area, site.detector_settings("signed"), len(site.meters), after)
+        return [(ResidualDetector(suspects, rules, transfer), lane.inputs)]

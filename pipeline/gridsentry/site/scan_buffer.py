@@ -10,7 +10,7 @@ from gridsentry.arrays import Floats, Ints, compiled
 from gridsentry.formats.recording import Recording
 from gridsentry.site.timing import Stream, Timing
 from gridsentry.state import State
-from gridsentry.times import NEVER
+from gridsentry.times import FOREVER, NEVER
 
 FRESH, HELD, MISSING = range(3)
 
@@ -32,7 +32,7 @@ class Scans:
 
 
 class ScanBuffer:
-    """One stream's open scans. A meter's first reading in a scan is the one kept.
+    """One stream's open scans. A scan keeps a meter's first reading, and a status's last.
 
     `reached` holds, for each meter, the last scan that need not wait for it.
     """
@@ -40,10 +40,12 @@ class ScanBuffer:
     def __init__(self, stream: Stream, own_intervals: Floats) -> None:
         self.stream = stream
         self.closed = NEVER
-        self.reached = np.full(len(own_intervals), NEVER)
+        self.reached = np.where(own_intervals > 0, NEVER, FOREVER)
         self._own = own_intervals
         self._slow = np.flatnonzero(own_intervals > 1.5 * stream.interval)
         self._last = np.full(len(own_intervals), np.nan)
+        # Statuses that came after their scan had closed. They go into the next one.
+        self._late = np.full(len(own_intervals), np.nan)
         self._row_of: dict[int, int] = {}
         self._free: list[int] = []
         self._values = np.empty((0, len(own_intervals)))
@@ -60,7 +62,7 @@ class ScanBuffer:
         _scatter(
             (np.array(rows, np.int64), scans, times, values),
             (source, target, self._own, self.stream.interval, self.stream.phase),
-            (self._values, self._times, self.reached),
+            (self._values, self._times, self.reached, self._late),
         )
 
     def _open(self, scan: int, clock: int) -> int:
@@ -97,6 +99,9 @@ class ScanBuffer:
         self.closed = max(self.closed, last)
         filled = np.array(rows, np.int64)[self._times[rows] > NEVER]
         values = self._values[filled]
+        if len(values):
+            values[0] = np.where(np.isnan(values[0]), self._late, values[0])
+            self._late[:] = np.nan
         marks = np.isnan(values).astype(np.uint8) * np.uint8(MISSING)
         for meter in self._slow.tolist():
             # An export repeats a slow meter's value until the next one comes.
@@ -111,12 +116,17 @@ class ScanBuffer:
         rows = [self._row_of[scan] for scan in scans.tolist()]
         pending = {"scans": scans, "values": self._values[rows], "times": self._times[rows]}
         progress = {"closed": self.closed, "reached": self.reached.copy()}
-        return {**pending, **progress, "opened": opened, "last": self._last.copy()}
+        return {
+            **pending,
+            **progress,
+            "opened": opened,
+            "last": self._last.copy(),
+            "late": self._late.copy(),
+        }
 
     def restore(self, state: State) -> None:
-        self.closed, self.reached[:], self._last[:] = (
-            state[k] for k in ("closed", "reached", "last")
-        )
+        self.closed, self.reached[:] = state["closed"], state["reached"]
+        self._last[:], self._late[:] = state["last"], state["late"]
         self._values, self._times, self._opened = (
             state[name].copy() for name in ("values", "times", "opened")
         )
@@ -128,16 +138,23 @@ class ScanBuffer:
 def _scatter(
     block: tuple[Ints, Ints, Ints, Floats],
     layout: tuple[Ints, Ints, Floats, float, float],
-    buffer: tuple[Floats, Ints, Ints],
+    buffer: tuple[Floats, Ints, Ints, Floats],
 ) -> None:
     rows, scans, times, readings = block
     source, target, own, interval, phase = layout
-    values, scan_times, reached = buffer
+    values, scan_times, reached, late = buffer
     for index in range(len(rows)):
         row, lead = rows[index], times[index] - (phase + scans[index] * interval)
         for column in range(len(source)):
             reading, meter = readings[index, source[column]], target[column]
             if not math.isfinite(reading):
+                continue
+            if own[meter] == 0:
+                if row < 0:
+                    late[meter] = reading
+                else:
+                    values[row, meter] = reading
+                    scan_times[row] = max(scan_times[row], times[index])
                 continue
             # From a faster meter, take only what lies near the scan's own time: less skew.
             fast = own[meter] < 0.75 * interval

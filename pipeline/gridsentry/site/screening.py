@@ -3,7 +3,6 @@
 import numpy as np
 
 from gridsentry.detect.residual.signed import Signed, SignedSettings
-from gridsentry.detect.residual.source import ResidualSource
 from gridsentry.detect.residual.statistic import Scope
 from gridsentry.formats.recording import Recording
 from gridsentry.site.lanes import Lane
@@ -38,8 +37,8 @@ def screen_history(plan: Plan, scans: list[Recording]) -> list[str]:
 def _bad_runs(plan: Plan, lane: Lane, scans: list[Recording]) -> list[tuple[float, int, int, int]]:
     """For each of the lane's meters under alarm: its weight, the meter, the start and the end."""
     area, history, meters = plan.area(lane), scans[lane.stream], lane.meters[lane.modelled]
-    found = ResidualSource(area).update(history.values[:, meters])
-    signed = Signed(SignedSettings(), Scope(len(meters), len(plan.site.meters)))
+    found = plan.residuals(lane, history)
+    signed = Signed(SignedSettings(), Scope(len(area.meters), len(plan.site.meters)))
     signed.update(found.white, found.estimates.reach, area.scored, history.times)
     runs = []
     peaks = signed.evidence.max(axis=0) - signed.floor

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import tomlkit
 from pydantic import AfterValidator, BaseModel, Field, create_model
 
-from gridsentry.detect.registry import STATISTICS
+from gridsentry.detect.registry import SETTINGS
 from gridsentry.errors import did_you_mean
 from gridsentry.options import Duration, Options, PositiveDuration, written_as
 
@@ -25,9 +25,9 @@ def _checked_name(name: str) -> str:
 
 
 def known_detector(name: str) -> str:
-    if name not in STATISTICS:
-        choices = ", ".join(STATISTICS)
-        hint = did_you_mean(name, STATISTICS)
+    if name not in SETTINGS:
+        choices = ", ".join(SETTINGS)
+        hint = did_you_mean(name, SETTINGS)
         raise ValueError(f"there is no detector {name!r}.{hint} Choose from {choices}")
     return name
 
@@ -65,14 +65,18 @@ class _SiteSettings(Options):
         "30d", description="The mean time between false alarms on clean data, for the whole site."
     )
     detectors: Annotated[list[DetectorName], AfterValidator(_distinct)] = Field(
-        default=["signed"], min_length=1, description=f"Any of: {', '.join(STATISTICS)}."
+        default=["signed", "transfer"], min_length=1, description=f"Any of: {', '.join(SETTINGS)}."
     )
     model: Literal["ac", "dc"] = Field(
         default="ac", description='"ac", or "dc" for data that a DC model made.'
     )
-    projection: Literal["overlap", "central"] = Field(
+    projection: Literal["overlap", "central", "admm"] = Field(
         default="overlap",
-        description='"overlap": each area checks its own meters. "central": one checks them all.',
+        description='Areas share border readings ("overlap"), all ("central") or none ("admm").',
+    )
+    admm_rounds: int = Field(default=20, ge=5, le=500, description="Rounds of ADMM for each scan.")
+    zero_injection: bool = Field(
+        default=True, description="Hold buses with no load or generator to an injection of 0."
     )
     overlap_depth: int = Field(
         default=2, ge=0, le=10, description="How many branches past its border an area reads."
@@ -101,7 +105,7 @@ else:
     Settings = create_model(
         "Settings",
         __base__=_SiteSettings,
-        **{name: (kind.Settings, kind.Settings()) for name, kind in STATISTICS.items()},
+        **{name: (table, table()) for name, table in SETTINGS.items()},
     )
 
 

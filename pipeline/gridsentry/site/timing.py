@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints
+from gridsentry.arrays import Floats, Ints, Mask
 from gridsentry.formats.recording import Recording
 
 # Meters up to this many times slower than the fastest of a stream share it.
@@ -32,7 +32,8 @@ class Stream:
 class Timing:
     """Streams, fastest first. For each meter: its own stream, and how often it reports.
 
-    A stream's scans also hold the meters of the faster ones.
+    A stream's scans also hold the meters of the faster ones. A status may come at any time, and
+    has an interval of 0.
     """
 
     streams: list[Stream]
@@ -40,18 +41,25 @@ class Timing:
     interval_of: Floats
 
     @classmethod
-    def uniform(cls, interval: float, meters: int) -> "Timing":
-        return cls([Stream(interval)], np.zeros(meters, np.int64), np.full(meters, interval))
+    def uniform(cls, interval: float, is_status: Mask) -> "Timing":
+        return cls(
+            [Stream(interval)],
+            np.zeros(len(is_status), np.int64),
+            np.where(is_status, 0.0, interval),
+        )
 
 
-def learn_timing(recording: Recording, interval: float | None = None) -> Timing | None:
+def learn_timing(
+    recording: Recording, is_status: Mask, interval: float | None = None
+) -> Timing | None:
     """None when no meter has two readings. A given `interval` makes one stream of them all."""
     times, values = recording.times[:_ROWS_SAMPLED], recording.values[:_ROWS_SAMPLED]
     own = np.array([_own_interval(times, column) for column in values.T])
+    own[is_status] = np.nan
     if np.isnan(own).all():
         return None
     own = np.where(np.isnan(own), np.nanmedian(own), own)
-    stream_of, streams = np.full(len(own), -1), list[Stream]()
+    stream_of, streams = np.where(is_status, 0, -1), list[Stream]()
     while (left := stream_of < 0).any():
         members = left if interval else left & (own <= _WIDEST_STREAM * own[left].min())
         stream_of[members] = len(streams)
@@ -59,7 +67,7 @@ def learn_timing(recording: Recording, interval: float | None = None) -> Timing 
         pace = interval or _rounded(float(np.quantile(own[members], 0.9, method="lower")))
         paced = members & (own > 0.75 * pace) if (own[members] > 0.75 * pace).any() else members
         streams.append(_stream(pace, np.repeat(times, np.isfinite(values[:, paced]).sum(axis=1))))
-    return Timing(streams, stream_of, own)
+    return Timing(streams, stream_of, own * ~is_status)
 
 
 def _stream(interval: float, stamps: Ints) -> Stream:

@@ -1,11 +1,11 @@
 """An alarm: one turn in the life of an episode."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from gridsentry.detect.base import Suspect
-from gridsentry.times import DAY, SECOND, format_time
+from gridsentry.detect.base import Suspect, since
+from gridsentry.times import format_time
 
 RAISED, UPDATED, CLEARED = "raised", "updated", "cleared"
 
@@ -51,18 +51,15 @@ def _plain(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: plain(name, value) for name, value in fields.items()}
 
 
-def since(onset: int, now: int) -> str:
-    """The time of day, or the whole time when the day is another."""
-    text = format_time(onset - onset % SECOND)
-    return text[11:19] if onset // DAY == now // DAY else text
-
-
-def describe(suspects: Sequence[Suspect], now: int) -> str:
+def describe(suspects: Sequence[Suspect], now: int, devices: Container[str]) -> str:
     if not suspects:
         return "The readings disagree with each other, and no one meter explains it"
     first, others = suspects[0], len(suspects) - 1
     if first.offset is None or first.spread is None:
         what = "has disagreed with the other meters"
+    elif first.id in devices:
+        shift = f"{_rough(first.offset)} {first.unit}"
+        what = f"has had all its angles shifted by about {shift}, as by a wrong clock,"
     elif first.spread > 2 * abs(first.offset):
         what = f"has read erratically, by about ±{_rough(first.spread)} {first.unit},"
     else:

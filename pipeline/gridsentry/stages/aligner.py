@@ -120,7 +120,7 @@ class Aligner:
             expected += self._stream.end_of(self._buffer.closed) - self._clocks.closed_at
         if self._stream.end_of(scan) <= expected + self._silence + self._wait:
             return False
-        reached = self._buffer.reached[~self._absent()]
+        reached = self._buffer.reached[~self._absent() & (self._buffer.reached < FOREVER)]
         return bool(2 * (reached >= scan).sum() <= len(reached))
 
     def _discard(self, scan: int) -> str:

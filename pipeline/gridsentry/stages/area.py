@@ -1,15 +1,18 @@
 """The area stage: frames in; level reports and closed windows out."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from gridsentry.arrays import Floats
 from gridsentry.detect.base import Report
+from gridsentry.detect.residual.detector import ResidualDetector
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
 from gridsentry.site.scan_buffer import FRESH, MISSING, Scans
-from gridsentry.stages.records import Block, Frame, Levels, Record, Rejected, Window
+from gridsentry.stages.consensus import Consensus
+from gridsentry.stages.records import Block, Border, Frame, Levels, Record, Rejected, Window
 from gridsentry.stages.silence import SilenceWatch
 from gridsentry.stages.windows import HoppingWindows
 from gridsentry.state import State
@@ -36,6 +39,8 @@ class AreaStage:
                 out += lane.step(block)
             else:
                 out.append(Rejected(f"the frame's lane {block.lane[:80]!r} has another layout"))
+        for border in record.borders:
+            out += self._lanes[border.lane].hear(border) if border.lane in self._lanes else []
         return out
 
     def snapshot(self) -> State:
@@ -72,25 +77,49 @@ class _LaneRun:
         hop = max(1, int(size / chosen.hops))
         self._windows = HoppingWindows(hop, chosen.hops, int(chosen.grace))
         self._progress = _Progress()
+        self._consensus = None
+        for detector, _ in self._detectors if plan.settings.projection == "admm" else ():
+            if isinstance(detector, ResidualDetector):
+                self._consensus = Consensus(plan, lane, detector.suspects.trusted)
 
     def fits(self, block: Block) -> bool:
         width = block.scans.values.shape[1] if len(block.scans.times) else len(self._lane.meters)
         return block.layout == self._layout and width == len(self._lane.meters)
 
     def step(self, block: Block) -> list[Record]:
-        progress, scans = self._progress, self._unseen(block.scans)
+        block = replace(block, scans=self._unseen(block.scans))
+        if self._consensus is None:
+            return self._judge(block)
+        self._consensus.add(block)
+        return self._agree(self._consensus)
+
+    def hear(self, border: Border) -> list[Record]:
+        if self._consensus is None:
+            return []
+        self._consensus.hear(border)
+        return self._agree(self._consensus)
+
+    def _agree(self, consensus: Consensus) -> list[Record]:
+        out: list[Record] = []
+        for item in consensus.advance():
+            out += [item] if isinstance(item, Border) else self._judge(*item)
+        return out
+
+    def _judge(self, block: Block, agreed: Floats | None = None) -> list[Record]:
+        """`agreed` has the columns that ADMM adds to the residual detector's input."""
+        progress, scans, start = self._progress, block.scans, 0
         progress.through = max(progress.through, block.through)
         progress.scans += len(scans.times)
         notices, reports = self._notices(scans, block), []
         for notice in notices:
             if self._silence and notice.cause == self._silence.area_cause and notice.level:
                 before = int(scans.times.searchsorted(notice.time, "right"))
-                reports += self._detect(scans[:before])
+                reports += self._detect(scans, slice(start, before), agreed)
                 reports += [
                     r for found, _ in self._detectors for r in found.stand_down(notice.time)
                 ]
-                scans = scans[before:]
-        reports += self._detect(scans) + notices
+                start = before
+        reports += self._detect(scans, slice(start, None), agreed) + notices
         reports.sort(key=lambda report: report.time)
         closed = self._windows.advance(FOREVER if block.end else progress.through)
         windows = [
@@ -124,16 +153,17 @@ class _LaneRun:
             notices if block.silent_at is None else notices + self._silence.notice(block.silent_at)
         )
 
-    def _detect(self, scans: Scans) -> list[Report]:
-        if not len(scans.times):
-            return []
-        reports, fresh, lane = [], scans.fresh, self._lane
-        for detector, columns in self._detectors:
-            findings = detector.update(scans.times, fresh.take(columns, axis=1))
+    def _detect(self, scans: Scans, rows: slice, agreed: Floats | None) -> list[Report]:
+        scans, reports = scans[rows], []
+        for detector, columns in self._detectors if len(scans.times) else ():
+            values = scans.fresh.take(columns, axis=1)
+            if agreed is not None and isinstance(detector, ResidualDetector):
+                values = np.hstack([values, agreed[rows]])
+            findings = detector.update(scans.times, values)
             reports += findings.reports
             if findings.residuals is not None:
-                residuals = np.compress(lane.scored[columns], findings.residuals, axis=1)
-                self._windows.add(scans.times, residuals, scans.marks[:, lane.scored] == MISSING)
+                missing = scans.marks[:, self._lane.scored] == MISSING
+                self._windows.add(scans.times, findings.residuals, missing)
         return reports
 
     def _levels(self, reports: list[Report], end: bool) -> list[Levels]:
@@ -151,6 +181,7 @@ class _LaneRun:
             "detectors": [detector.snapshot() for detector, _ in self._detectors],
             "silence": self._silence.snapshot() if self._silence else None,
             "windows": self._windows.snapshot(),
+            "consensus": self._consensus and self._consensus.snapshot(),
         }
 
     def restore(self, state: State) -> None:
@@ -160,3 +191,5 @@ class _LaneRun:
         if self._silence:
             self._silence.restore(state["silence"])
         self._windows.restore(state["windows"])
+        if self._consensus:
+            self._consensus.restore(state["consensus"])

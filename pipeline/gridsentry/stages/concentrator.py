@@ -5,7 +5,19 @@ from gridsentry.errors import did_you_mean, some_of
 from gridsentry.site.folder import Site
 from gridsentry.site.plan import Plan
 from gridsentry.stages.aligner import Aligner
-from gridsentry.stages.records import Arrival, Clock, Frame, Mark, Record, Rejected, Telemetry
+from gridsentry.stages.consensus import neighbours
+from gridsentry.stages.records import (
+    Arrival,
+    Border,
+    Clock,
+    Frame,
+    Mark,
+    Record,
+    Rejected,
+    Telemetry,
+    borders_of,
+)
+from gridsentry.stages.relay import Relay
 from gridsentry.state import State, digest
 from gridsentry.times import DAY, NEVER
 
@@ -32,6 +44,12 @@ class Concentrator:
         self._layouts = {device: device_layout(site, device) for device in site.devices}
         self._routes = {device: self._route(meters) for device, meters in site.devices.items()}
         self._marks = dict.fromkeys(self.areas, Mark(NEVER))
+        self._relays = {
+            lane.name: Relay(partition, lane.name, neighbours(plan, lane), int(plan.settings.wait))
+            for lane in plan.lanes_on(partition)
+            if lane.scored.any() and plan.settings.projection == "admm"
+        }
+        self.sources = self.areas + [borders_of(partition)] * bool(self._relays)
 
     def _route(self, meters: list[int]) -> list[tuple[Aligner, Ints, Ints]]:
         routes = [(aligner, *aligner.columns_for(meters)) for aligner in self._aligners]
@@ -45,6 +63,10 @@ class Concentrator:
     def step(self, record: Arrival | Clock) -> list[Record]:
         if isinstance(record, Clock):
             return self._release(record)
+        if isinstance(border := record.record, Border):
+            relay = self._relays.get(border.lane)
+            passed = relay.take(border, record.clock) if relay else []
+            return [Frame(self._partition, (), (each,)) for each in passed]
         try:
             self._take(record)
         except ValueError as fault:
@@ -59,6 +81,7 @@ class Concentrator:
                 raise ValueError("a replay's mark has no place in live telemetry")
             self._marks[arrival.area] = record
             return
+        assert isinstance(record, Telemetry)
         for aligner, source, target in self._checked_route(record, arrival.area):
             aligner.add(record, source, target, arrival)
 
@@ -96,6 +119,9 @@ class Concentrator:
                 blocks, wrong = aligner.release_live(clock)
                 out += [Rejected(reason) for reason in wrong]
             out += [Frame(self._partition, (block,)) for block in blocks]
+        for relay in () if self._replay else self._relays.values():
+            if absent := relay.give_up(clock.read_through[borders_of(self._partition)]):
+                out.append(Frame(self._partition, (), tuple(absent)))
         return out
 
     def snapshot(self) -> State:
@@ -103,6 +129,7 @@ class Concentrator:
             "plan": self._plan.id,
             "marks": {area: [mark.time, mark.end] for area, mark in self._marks.items()},
             "lanes": [aligner.snapshot() for aligner in self._aligners],
+            "relays": {lane: relay.snapshot() for lane, relay in self._relays.items()},
         }
 
     def restore(self, state: State) -> None:
@@ -110,3 +137,5 @@ class Concentrator:
             self._marks = {area: Mark(*mark) for area, mark in state["marks"].items()}
             for aligner, saved in zip(self._aligners, state["lanes"], strict=True):
                 aligner.restore(saved)
+            for lane, relay in self._relays.items():
+                relay.restore(state["relays"][lane])

@@ -24,6 +24,7 @@ class Context:
 
     site: str
     area_of: Mapping[str, str]
+    devices: frozenset[str]
     through: Mapping[str, int]
     horizon: int
 
@@ -180,7 +181,7 @@ class Episodes:
         areas = {area_of[s.id] for s in suspects if s.id in area_of} or set(map(_area, levels))
         areas = areas or set(alarm.areas)
         worded = next((report.summary for report in levels.values() if report.summary), "")
-        summary = worded or describe(suspects, alarm.time)
+        summary = worded or describe(suspects, alarm.time, self._context.devices)
         return replace(alarm, areas=tuple(sorted(areas - {""})), suspects=suspects, summary=summary)
 
     def _tell(self, episode: _Episode, alarm: Alarm) -> Alarm:

@@ -30,6 +30,7 @@ class Fusion:
         self._context = Context(
             plan.settings.name,
             {name: meter.area for meter in meters for name in (meter.device, meter.id)},
+            frozenset(plan.site.devices) - set(plan.site.ids),
             self._through,
             _HEARTBEATS_A_HORIZON * max(heartbeat_interval(plan, lane) for lane in plan.lanes),
         )

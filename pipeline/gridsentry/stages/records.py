@@ -1,8 +1,10 @@
 """What passes between stages. Times are microseconds since 1970 in UTC."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
+
+import numpy as np
 
 from gridsentry.arrays import Floats, Ints
 from gridsentry.detect.base import Report
@@ -33,12 +35,17 @@ class Mark:
     end: bool = False
 
 
+def borders_of(partition: int) -> str:
+    """The source of a partition's ADMM offers, under a name that no area can have."""
+    return f"borders/{partition}"
+
+
 @dataclass(frozen=True)
 class Arrival:
-    """A record as read from an area's telemetry topic, with the broker's clock when it came."""
+    """A record as read from an area's telemetry or from `borders_of`, with the broker's clock."""
 
     area: str
-    record: Telemetry | Mark
+    record: "Telemetry | Mark | Border"
     clock: int = 0
 
 
@@ -63,11 +70,38 @@ class Block:
     end: bool = False
     silent_at: int | None = None
 
+    def to_state(self) -> State:
+        return {**vars(self), "scans": dict(vars(self.scans))}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Block":
+        return cls(**{**state, "scans": Scans(**state["scans"])})
+
+
+@dataclass(frozen=True, eq=False)
+class Border:
+    """ADMM's offers from one lane to another: a row of shared states for each scan and round.
+
+    The sender has made its first offer for every scan number up to `begun` that it has, and its
+    last up to `settled`. If `absent`, the concentrator has given up on it as far as `begun`.
+    """
+
+    partition: int
+    lane: str
+    sender: str
+    begun: int
+    settled: int
+    absent: bool = False
+    scans: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    rounds: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    offers: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+
 
 @dataclass(frozen=True)
 class Frame:
     partition: int
     blocks: tuple[Block, ...]
+    borders: tuple[Border, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -108,7 +142,7 @@ class Rejected:
     value: bytes = b""
 
 
-Record = Telemetry | Mark | Frame | Levels | Window | Alarm | Rejected
+Record = Telemetry | Mark | Border | Frame | Levels | Window | Alarm | Rejected
 
 
 class Stage(Protocol):

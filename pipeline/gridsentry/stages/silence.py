@@ -3,10 +3,9 @@
 import numpy as np
 
 from gridsentry.arrays import Ints, Mask
-from gridsentry.detect.base import DATA_QUALITY, Report, Suspect
+from gridsentry.detect.base import DATA_QUALITY, Report, Suspect, since
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
-from gridsentry.stages.alarm import since
 from gridsentry.state import State
 from gridsentry.times import NEVER, format_duration
 

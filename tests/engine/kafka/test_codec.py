@@ -13,7 +13,7 @@ from gridsentry.engine.kafka.checkpoints import Checkpoint, latest_checkpoint
 from gridsentry.engine.kafka.codec import UndecodableError, decode, encode
 from gridsentry.engine.local import LocalEngine
 from gridsentry.resources import bundled as folder
-from gridsentry.stages.records import Mark, Rejected, Telemetry
+from gridsentry.stages.records import Border, Mark, Rejected, Telemetry
 from tests.support import bundled
 
 TELEMETRY = encode(Telemetry("RTU 1", np.array([5, 6]), np.ones((2, 3)), "abc"))
@@ -22,7 +22,12 @@ TELEMETRY = encode(Telemetry("RTU 1", np.array([5, 6]), np.ones((2, 3)), "abc"))
 def test_apache_avro_reads_every_kind_of_record_by_its_schema_file():
     simulation, plan = bundled()
     batch, _ = next(Feed(plan.site, simulation.attacked).replay())
-    records = [batch[0].record, Rejected("why"), *LocalEngine(plan, replay=True).run(batch)]
+    records = [
+        batch[0].record,
+        Rejected("why"),
+        Border(1, "1/0", "2/0", 5, 4),
+        *LocalEngine(plan, replay=True).run(batch),
+    ]
     one_each = {type(record).__name__.lower(): record for record in records}
     assert set(one_each) == {path.stem for path in folder("schemas").glob("*.avsc")}
     for name, record in one_each.items():

@@ -7,12 +7,24 @@ import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
 from gridsentry.engine.kafka.cluster import Cluster
+from gridsentry.engine.kafka.replay import replay_on_kafka
 from gridsentry.engine.kafka.streams import read_alarms, read_topics
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.evaluate.scoring import score
 from gridsentry.site.folder import read_settings
 from gridsentry.times import MINUTE
-from tests.support import bundled, cli, json_lines, started, wait_for
+from tests.support import (
+    alarms_of,
+    assert_same_alarms,
+    attack,
+    bundled,
+    cli,
+    fitted_plan,
+    json_lines,
+    simulated,
+    started,
+    wait_for,
+)
 
 
 def records(broker, site, key):
@@ -117,3 +129,13 @@ def test_a_signal_stops_a_command_and_its_children(
     assert "Traceback" not in log.read_text()
     if command == "replay":
         wait_for(lambda: not has_topics(), 20)
+
+
+def test_admm_rounds_over_kafka_give_the_local_alarms(broker):
+    attacks = [attack("silenced", "20min", "1h", area="3"), attack(meters=["P 2-3/1"], sigmas=7)]
+    site = {"projection": "admm", "detectors": ["signed", "glr", "rao", "transfer"]}
+    simulation = simulated(history="6h", duration="3h", areas=3, site=site, attack=attacks)
+    plan = fitted_plan(simulation)
+    found = list(replay_on_kafka(plan, simulation.attacked, Cluster(broker), 2))
+    assert {alarm.detector for alarm in found} >= {"signed", "glr", "rao", "silence"}
+    assert_same_alarms(found, alarms_of(simulation, plan))

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from gridsentry.arrays import Complexes, Floats
+from gridsentry.arrays import Complexes, Floats, Ints, Mask
+from gridsentry.detect.residual.area_model import AreaModel
+from gridsentry.detect.residual.switches import Switches, Topology
 from gridsentry.grid.equations import ANGLE
 from gridsentry.grid.estimator import Estimator, Projection
-from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.network import Network
 
 # One standard deviation of what is believed before any history.
@@ -28,18 +29,20 @@ _MOST_ITERATIONS = 400
 class Calibration:
     """A meter reads `gain` times the truth plus `offset` (per unit).
 
-    `lines` is (3, branches): the true r, x and b over the case's. `voltage` is a typical state.
+    `lines` is (3, branches): the true r, x and b over the case's. `voltage` is a typical state,
+    and `passive` marks the buses that are held to zero injection.
     """
 
     lines: Floats
     gain: Floats
     offset: Floats
     voltage: Complexes
+    passive: Mask
 
     @classmethod
-    def neutral(cls, network: Network, meters: int) -> "Calibration":
+    def neutral(cls, network: Network, meters: int, passive: Mask) -> "Calibration":
         lines = np.ones((3, network.branch_count))
-        return cls(lines, np.ones(meters), np.zeros(meters), network.buses.voltage)
+        return cls(lines, np.ones(meters), np.zeros(meters), network.buses.voltage, passive)
 
     def applied_to(self, network: Network) -> Network:
         return network.with_lines_scaled(self.lines).with_voltage(self.voltage)
@@ -56,27 +59,33 @@ class _Point:
 
 
 def calibrate(
-    model: MeasurementModel, readings: Floats, on_step: Callable[[], None] = lambda: None
+    area: AreaModel,
+    values: Floats,
+    steps: int = GAUSS_NEWTON_STEPS,
+    on_step: Callable[[], None] = lambda: None,
 ) -> Calibration | None:
-    """Gauss-Newton on the projected residuals of `readings`, (scans, meters) per unit.
+    """Gauss-Newton on the projected residuals of an area's input.
 
-    Gives None when the model explains no part of the history.
+    Its gains and offsets are for the meters that are not firm. Gives None when the model explains
+    no part of the history.
     """
-    network, meters = model.network, len(model.meters)
-    calibration = Calibration.neutral(network, meters)
+    network, model, meters = area.network, area.model, len(area.meters)
+    real = ~model.equations.is_firm
+    calibration = Calibration.neutral(network, int(real.sum()), np.zeros(0, bool))
     prior = np.r_[
         np.full(3 * network.branch_count, LINE_PRIOR),
-        GAIN_PRIOR * (model.equations.function != ANGLE),
-        OFFSET_PRIOR_SIGMAS * model.sigma,
+        GAIN_PRIOR * real * (model.equations.function != ANGLE),
+        OFFSET_PRIOR_SIGMAS * real * model.sigma,
     ]
-    moved = np.zeros(len(prior))
-    stretches = np.array_split(
-        readings, np.clip(len(readings) // _LEAST_SCANS_A_POINT, 1, _MOST_POINTS)
-    )
-    for _ in range(GAUSS_NEWTON_STEPS):
-        estimator = Estimator(model.on(calibration.applied_to(network)))
-        corrected = ((part - calibration.offset) / calibration.gain for part in stretches)
-        points = [point for part in corrected if (point := _point(estimator, part, prior))]
+    moved, stretches = np.zeros(len(prior)), _stretches(area, values)
+    for _ in range(steps):
+        current = replace(area, gain=calibration.gain, offset=calibration.offset)
+        estimator, points = Estimator(model.on(calibration.applied_to(network))), list[_Point]()
+        for rows, topology in stretches:
+            closed = topology.model.network.branches.closed
+            estimator.switch_to(model.on(calibration.applied_to(network).with_closed(closed)))
+            readings = np.where(topology.dead, np.nan, current.readings(values[rows]))
+            points += filter(None, [_point(estimator, readings, prior)])
         if not points:
             return None
         moved += _step(points, moved)
@@ -84,12 +93,40 @@ def calibrate(
         calibration = replace(
             calibration,
             lines=np.exp(lines).reshape(3, -1),
-            gain=np.exp(gain),
-            offset=offset,
+            gain=np.exp(gain[real]),
+            offset=offset[real],
             voltage=model.voltage_of(points[len(points) // 2].state),
         )
         on_step()
     return calibration
+
+
+def buses_with_injection(area: AreaModel, values: Floats) -> Ints:
+    """Those whose firm meters the history contradicts, by more than meters' gains could explain."""
+    rows, topology = max(_stretches(area, values), key=lambda each: each[0].stop - each[0].start)
+    firm, estimator = area.model.equations.is_firm, Estimator(topology.model)
+    estimator.trusted[firm] = False
+    estimates = estimator.estimate(np.where(topology.dead, np.nan, area.readings(values[rows])))
+    if not estimates.solved.any():
+        return np.zeros(0, np.int64)
+    injection = np.median(estimates.fitted[estimates.solved], axis=0)
+    state = estimates.states[estimates.solved][0]
+    unsure = area.model.sigma * np.sqrt(Projection(topology.model, state, ~firm).leverage)
+    through = abs(topology.model.line_sensitivity(state)).sum(axis=1)
+    return np.unique(area.bus[firm & (np.abs(injection) > 3 * unsure + 0.01 * through)])
+
+
+def _stretches(area: AreaModel, values: Floats) -> list[tuple[slice, Topology]]:
+    """Each with one topology."""
+    length = max(_LEAST_SCANS_A_POINT, -(-len(values) // _MOST_POINTS))
+    switches = Switches(area)
+    stretches = [
+        (slice(start, min(start + length, run.stop)), switches.topology_for(statuses))
+        for run, statuses in switches.steady_runs(area.statuses(values))
+        for start in range(run.start, run.stop, length)
+    ]
+    stretches.sort(key=lambda each: each[0].start - each[0].stop)
+    return sorted(stretches[: 2 * _MOST_POINTS], key=lambda each: each[0].start)
 
 
 def _point(estimator: Estimator, readings: Floats, prior: Floats) -> _Point | None:
@@ -97,7 +134,9 @@ def _point(estimator: Estimator, readings: Floats, prior: Floats) -> _Point | No
     solved = np.flatnonzero(estimates.solved)
     if not len(solved):
         return None
-    misfit = np.ma.masked_invalid((estimates.residual * estimates.reach)[solved])
+    firm = -estimates.fitted / model.sigma
+    misfit = np.where(model.equations.is_firm, firm, estimates.residual * estimates.reach)
+    misfit = np.ma.masked_invalid(misfit[solved])
     # Spikes are clipped about the median, since the misfit itself may be far from zero.
     median = np.ma.median(misfit, axis=0)
     limit = 6 * np.ma.median(np.abs(misfit - median), axis=0)

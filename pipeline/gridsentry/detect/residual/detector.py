@@ -1,7 +1,7 @@
 """One area's residual detection: a shared projection, and a level trigger on each statistic."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from gridsentry.arrays import Floats, Ints
 from gridsentry.detect.base import SUM, Findings, Report
 from gridsentry.detect.residual.notices import Notices
 from gridsentry.detect.residual.recent import WINDOW
-from gridsentry.detect.residual.signed import Signed, SignedSettings
-from gridsentry.detect.residual.source import AreaModel, Residuals
-from gridsentry.detect.residual.statistic import Scope, Statistic, StatisticSettings
+from gridsentry.detect.residual.signed import Signed
+from gridsentry.detect.residual.source import Residuals
+from gridsentry.detect.residual.statistic import Statistic, StatisticSettings
 from gridsentry.detect.residual.suspects import Suspects
+from gridsentry.detect.residual.transfer import Transfer
 from gridsentry.detect.trigger import CEILING_SHARE, LevelTrigger
 from gridsentry.state import State
 
@@ -44,19 +45,14 @@ class ResidualDetector:
     """`signed` always runs, since its evidence names the suspects for every statistic."""
 
     def __init__(
-        self,
-        area: AreaModel,
-        rules: Mapping[str, Rule],
-        naming: SignedSettings,
-        grid_meters: int,
-        set_aside_after: float,
+        self, suspects: Suspects, rules: Mapping[str, Rule], transfer: Transfer | None = None
     ) -> None:
-        self._suspects = Suspects(area, naming, grid_meters, set_aside_after)
-        self._notices = Notices(area)
+        self.suspects, self._transfer = suspects, transfer
+        self._notices = Notices(suspects.area)
         self._scans = 0
         self._channels = []
         for name, rule in rules.items():
-            scope = Scope(len(area.meters), grid_meters, CEILING_SHARE * rule.threshold)
+            scope = replace(suspects.scope, ceiling=CEILING_SHARE * rule.threshold)
             statistic = None if rule.statistic is Signed else rule.statistic(rule.settings, scope)
             trigger = rule.settings.trigger(rule.threshold)
             self._channels.append(_Channel(name, statistic, trigger, rule.threshold))
@@ -66,22 +62,24 @@ class ResidualDetector:
         while len(times):
             # A review feeds back into the estimate, so it happens at fixed scan counts.
             room = WINDOW - self._scans % WINDOW
-            residuals, signed = self._suspects.follow(times[:room], values[:room])
+            residuals, signed = self.suspects.follow(times[:room], values[:room])
             reports += self._judge(times[: len(signed)], residuals, signed)
-            parts.append(residuals.estimates.residual)
+            parts.append(residuals.estimates.residual.compress(self.suspects.area.scored, axis=1))
             times, values = times[len(signed) :], values[len(signed) :]
         return Findings(reports, np.concatenate(parts))
 
     def _judge(self, times: Ints, residuals: Residuals, signed: Floats) -> list[Report]:
-        inputs = (residuals.white, residuals.estimates.reach, self._suspects.counted)
-        reports = self._notices.update(times, residuals.estimates)
+        inputs = (residuals.white, residuals.estimates.reach, self.suspects.counted)
+        reports = residuals.reports + self._notices.update(times, residuals.estimates)
+        reports += self._transfer.update(times, residuals) if self._transfer else []
         for channel in self._channels:
             statistic = channel.statistic.update(*inputs) if channel.statistic else signed
             reports += self._report(channel, times, statistic)
         self._scans += len(times)
         if self._scans % WINDOW == 0:
-            reports += self._suspects.review(len(times) - 1, int(times[-1]), self._channels[0].name)
-            if (inputs[2] & ~self._suspects.counted).any():
+            first = self._channels[0].name if self._channels else None
+            reports += self.suspects.review(len(times) - 1, int(times[-1]), first)
+            if (inputs[2] & ~self.suspects.counted).any():
                 # What a meter set aside has added must not keep the grid's alarm open.
                 self._reset_statistics()
         return reports
@@ -96,7 +94,7 @@ class ResidualDetector:
         reports = []
         for scan in np.flatnonzero(stepped | (due & (levels >= channel.threshold / 2))).tolist():
             level = float(levels[scan])
-            suspects = self._suspects.named(scan) if level else ()
+            suspects = self.suspects.named(scan) if level else ()
             named = sorted(suspect.id for suspect in suspects)
             if stepped[scan] or named != channel.named:
                 channel.named = named
@@ -110,7 +108,7 @@ class ResidualDetector:
 
     def stand_down(self, time: int) -> list[Report]:
         reports = [Report(c.name, SUM, time, 0.0) for c in self._channels if c.trigger.level]
-        self._suspects.forget()
+        self.suspects.forget()
         self._reset_statistics()
         for channel in self._channels:
             channel.trigger.steps_up, channel.named = 0, []
@@ -119,8 +117,9 @@ class ResidualDetector:
     def snapshot(self) -> State:
         return {
             "scans": self._scans,
-            "suspects": self._suspects.snapshot(),
+            "suspects": self.suspects.snapshot(),
             "notices": self._notices.snapshot(),
+            "transfer": self._transfer and self._transfer.snapshot(),
             "channels": {
                 channel.name: {
                     "statistic": channel.statistic and channel.statistic.snapshot(),
@@ -133,8 +132,10 @@ class ResidualDetector:
 
     def restore(self, state: State) -> None:
         self._scans = state["scans"]
-        self._suspects.restore(state["suspects"])
+        self.suspects.restore(state["suspects"])
         self._notices.restore(state["notices"])
+        if self._transfer:
+            self._transfer.restore(state["transfer"])
         for channel in self._channels:
             saved = state["channels"][channel.name]
             if channel.statistic:

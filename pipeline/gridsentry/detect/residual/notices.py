@@ -5,7 +5,7 @@ from dataclasses import asdict
 from gridsentry.arrays import Ints
 from gridsentry.detect.base import DATA_QUALITY, Report
 from gridsentry.detect.latch import Latch
-from gridsentry.detect.residual.source import AreaModel
+from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.grid.tracking import Estimates
 from gridsentry.state import State
 

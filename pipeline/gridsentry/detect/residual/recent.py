@@ -48,6 +48,20 @@ class Recent:
             return False
         return bool(white.sum() ** 2 < 6 * len(white) and (white**2).mean() < 1.6)
 
+    def share_error(self, scan: int, meter: int, others: list[int], onset: int) -> bool:
+        """Whether other meters, taken together, have clearly erred by about as much since then."""
+        window, meters = self._window(scan), [meter, *others]
+        errors = self._error[window][self._times[window] >= onset][:, meters].astype(np.float64)
+        sigma = np.array([self._meters[m].sigma * self._meters[m].per_unit for m in meters])
+        weight, total = (
+            np.isfinite(errors).sum(axis=0) / sigma**2,
+            np.nansum(errors, axis=0) / sigma,
+        )
+        if not (weight[0] and weight[1:].any() and total[0]):
+            return False
+        own, theirs = total[0] / weight[0], total[1:].sum() / weight[1:].sum()
+        return bool(0.4 < theirs / own < 2.5 and theirs**2 * weight[1:].sum() > 12)
+
     def describe(self, scan: int, meter: int, onset: int, score: float) -> Suspect:
         described, window = self._meters[meter], self._window(scan)
         times, errors = self._times[window], self._error[window, meter].astype(np.float64)

@@ -69,7 +69,11 @@ class Signed(Statistic):
         excess = np.maximum(self.evidence[-1, tainted] - self.floor, 0).sum()
         self._sums[self._sums[:, culprit].argmax(), culprit] += excess
         self.evidence[-1, culprit] += excess
-        self._sums[:, tainted] = self._peak[tainted] = self.evidence[-1, tainted] = 0
+        self.evidence[-1, tainted] = 0
+        self.forget(tainted)
+
+    def forget(self, meters: Mask) -> None:
+        self._sums[:, meters] = self._peak[meters] = 0
 
     def reset(self) -> None:
         self._sums[:] = self._peak[:] = 0

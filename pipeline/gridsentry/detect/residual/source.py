@@ -1,99 +1,125 @@
 """From an area's readings to its residuals."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Mask
-from gridsentry.detect.residual.conditioning import Conditioning
+from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.detect.base import Report
+from gridsentry.detect.residual.area_model import AreaModel
+from gridsentry.detect.residual.switches import Switches, Topology
+from gridsentry.detect.residual.wrong_status import misplaced_branch
 from gridsentry.grid.estimator import Estimator, Projection
 from gridsentry.grid.meters import Meter
-from gridsentry.grid.model import MeasurementModel, ModelName
-from gridsentry.grid.network import Network
-from gridsentry.grid.tracking import Estimates
+from gridsentry.grid.model import MeasurementModel
+from gridsentry.grid.tracking import BLIND, Estimates
 from gridsentry.state import State
 
 # A reading this far out is left out of its scan at once, so that a spike taints no other meter.
 GROSS = 8.0
-
-
-@dataclass(frozen=True, eq=False)
-class AreaModel:
-    """The meters that one area reads, with their calibration. It answers for the `scored` ones."""
-
-    network: Network
-    meters: list[Meter]
-    scored: Mask
-    name: ModelName
-    gain: Floats
-    offset: Floats
-    conditioning: Conditioning
-    # The least and greatest mean active flow in the history, per unit.
-    loading: tuple[float, float] = (0.0, np.inf)
-
-    @cached_property
-    def model(self) -> MeasurementModel:
-        return MeasurementModel(self.network, self.meters, self.name)
-
-    @cached_property
-    def projection(self) -> Projection:
-        return Projection(self.model)
-
-    @cached_property
-    def per_unit(self) -> Floats:
-        return np.array([meter.per_unit for meter in self.meters])
-
-    @cached_property
-    def _active(self) -> Mask:
-        return np.array([meter.kind == "p" for meter in self.meters])
-
-    def loading_of(self, fitted: Floats) -> Floats:
-        loading: Floats = np.abs(fitted[:, self._active]).sum(axis=1) / max(self._active.sum(), 1)
-        return loading
+# A bus's injection is unsure in a scan where one of its meters is missing, or this far out.
+_DOUBTFUL = 6.0
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """`white` is what the statistics read. `estimates.residual` still has its true size."""
+    """`white` is what the statistics read. `estimates.residual` still has its true size.
+
+    injections: (scans, watched buses), per unit; NaN where unsure.
+    switched: the scans at which a branch changed position.
+    """
 
     estimates: Estimates
     white: Floats
+    injections: Floats
+    switched: Mask
+    reports: list[Report]
 
 
 class ResidualSource:
+    """A meter that is not `trusted` stays out of the estimate, and is still tested."""
+
     def __init__(self, area: AreaModel) -> None:
         self.area = area
+        self.switches = Switches(area)
         self._estimator = Estimator(area.model, gross=GROSS)
-        self._blind = np.flatnonzero(area.projection.blind)
+        self.trusted = self._estimator.trusted
         self._previous = np.full(len(area.meters), np.nan)
-        self._projection: Projection | None = area.projection
+        self._topology = self.switches.topology
+        self._projection = lru_cache(maxsize=4)(self._project)
+        self._probes = lru_cache(maxsize=2)(self._probe)
+        self._at_watched = (area.bus[:, None] == area.watched).astype(np.float32)
 
-    @property
-    def trusted(self) -> Mask:
-        return self._estimator.trusted
+    def _project(self, topology: Topology, left_out: tuple[int, ...]) -> Projection:
+        """At the typical operating point, so that nothing depends on where a block ends."""
+        area, whole = self.area, self.area.whole or self.area
+        used = np.ones(len(whole.meters), bool)
+        used[area.places] = ~topology.dead
+        used[area.places[list(left_out)]] = False
+        return Projection(whole.model.on(topology.model.network), used=used)
 
-    def trust(self, meter: int, *, trusted: bool) -> None:
-        """A meter that is not trusted stays out of the estimate, and is still tested."""
-        self._estimator.trusted[meter] = trusted
-        self._projection = None
+    def _probe(self, topology: Topology) -> tuple[MeasurementModel, Ints]:
+        probes = [Meter("", "p", bus) for bus in self.area.watched.tolist()]
+        model = MeasurementModel(topology.model.network, probes, self.area.name)
+        return model, self.area.model.states_of(model.buses)
 
     def correlation(self, meter: int) -> Floats:
-        """At the typical operating point, so that it does not depend on where a block ends."""
-        if self._projection is None:
-            self._projection = Projection(self._estimator.model, used=self.trusted)
-        return self._projection.correlation(meter)
+        left_out, places = tuple(np.flatnonzero(~self.trusted).tolist()), self.area.places
+        return self._projection(self._topology, left_out).correlation(places[meter])[places]
 
-    def update(self, values: Floats) -> Residuals:
-        area = self.area
-        estimates = self._estimator.estimate((values * area.per_unit - area.offset) / area.gain)
-        estimates.residual[:, self._blind] = np.nan
-        return Residuals(estimates, area.conditioning.apply(estimates, self._previous))
+    def update(self, times: Ints, values: Floats) -> Residuals:
+        area, reports, parts, injections = self.area, [], [], []
+        readings, switched = area.readings(values), np.zeros(len(times), bool)
+        for run, statuses in self.switches.steady_runs(area.statuses(values)):
+            reports += self.switches.take(times[run], statuses)
+            switched[run.start] = self._follow_switches()
+            readings[run, self._topology.dead] = np.nan
+            parts.append(self._estimate(readings[run], values[run, area.input_width :]))
+            blind = self._projection(self._topology, ()).variance[area.places] < BLIND
+            parts[-1].residual[:, blind & ~area.model.equations.is_current] = np.nan
+            injections.append(self._injections(readings[run], parts[-1]))
+        estimates = (
+            parts[0]
+            if len(parts) == 1
+            else Estimates(*map(np.concatenate, zip(*parts, strict=True)))
+        )
+        white = area.conditioning.apply(estimates, self._previous)
+        return Residuals(estimates, white, np.concatenate(injections), switched, reports)
+
+    def _follow_switches(self) -> bool:
+        before, self._topology = self._topology, self.switches.topology
+        if before is self._topology:
+            return False
+        self._estimator.switch_to(self._topology.model)
+        was, now = (each.model.network.branches.closed for each in (before, self._topology))
+        return not np.array_equal(was, now)
+
+    def _estimate(self, readings: Floats, extra: Floats) -> Estimates:
+        return self._estimator.estimate(readings)
+
+    def _injections(self, readings: Floats, estimates: Estimates) -> Floats:
+        if not len(self.area.watched):
+            return np.zeros((len(readings), 0))
+        model, states = self._probes(self._topology)
+        injections = model.values(estimates.states.take(states, axis=1))
+        unsure = np.isnan(readings) | (np.abs(estimates.residual) > _DOUBTFUL)
+        if unsure.any():
+            injections[unsure.astype(np.float32) @ self._at_watched > 0] = np.nan
+        return injections
+
+    def misplaced_branch(self, values: Floats, state: Floats) -> int | None:
+        """For one scan's values and its estimated state."""
+        readings = self.area.readings(values[None])[0]
+        return misplaced_branch(self.switches, readings, self.trusted, state)
 
     def snapshot(self) -> State:
-        return {"estimator": self._estimator.snapshot(), "previous": self._previous.copy()}
+        parts = {"estimator": self._estimator.snapshot(), "switches": self.switches.snapshot()}
+        return {**parts, "previous": self._previous.copy()}
 
     def restore(self, state: State) -> None:
+        self.switches.restore(state["switches"])
+        self._topology = self.switches.topology
+        self._estimator.model = self._topology.model
         self._estimator.restore(state["estimator"])
         self._previous[:] = state["previous"]
-        self._projection = None

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -23,6 +24,14 @@ class StatisticSettings(Options):
     clip: float = Field(
         default=4.0, ge=0, description="Residuals count up to this many sigmas; 0 for all."
     )
+
+    @classmethod
+    def about(cls, setting: str) -> str | None:
+        return cls.model_fields[setting].description
+
+    def own_threshold(self, degrees: Callable[[], float]) -> float | None:
+        """One set by something other than the false-alarm period. May raise ValueError."""
+        return None
 
     @property
     def limit(self) -> float:

@@ -6,22 +6,28 @@ that stays bad is *set aside*: it also leaves the grid's sum, so that it cannot 
 and has an alarm of its own.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints, Mask
 from gridsentry.detect.base import STRONG, Report, Suspect
+from gridsentry.detect.residual.agreed import residual_source
+from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.recent import Recent
 from gridsentry.detect.residual.signed import Signed, SignedSettings
-from gridsentry.detect.residual.source import AreaModel, Residuals, ResidualSource
+from gridsentry.detect.residual.source import GROSS, Residuals
 from gridsentry.detect.residual.statistic import Scope
+from gridsentry.grid.estimator import TWINS
+from gridsentry.grid.meters import ANGLES
 from gridsentry.state import State
 
 _MOST_SUSPECTED = 24
 _MOST_NAMED = 12
 # With more bad meters than this in one area, the fault is in the model, and one alarm says so.
 _MOST_ASIDE = 8
-# Correlations: above the first a meter is tainted, and above the second it cannot be told apart.
-_TAINTED, _TWINS = 0.1, 0.98
+# A meter whose residual is this correlated with a suspect's is tainted by it.
+_TAINTED = 0.1
 # Evidence beyond ln M that a clean meter never gathers.
 _CERTAIN = 40.0
 
@@ -32,42 +38,67 @@ class Suspects:
     def __init__(
         self, area: AreaModel, settings: SignedSettings, grid_meters: int, set_aside_after: float
     ) -> None:
-        self._area, self._set_aside_after = area, set_aside_after
-        self._source = ResidualSource(area)
-        self._signed = Signed(settings, Scope(len(area.meters), grid_meters))
+        self.area, self._set_aside_after = area, set_aside_after
+        self.scope = Scope(len(area.meters), grid_meters)
+        self._source = residual_source(area)
+        self._signed = Signed(settings, self.scope)
         self._recent = Recent(area.meters)
         self._aside = np.zeros(len(area.meters), bool)
+        self._clocks: dict[str, list[int]] = {}
+        for place, meter in enumerate(area.meters):
+            if meter.kind in ANGLES:
+                self._clocks.setdefault(meter.device, []).append(place)
 
     @property
     def counted(self) -> Mask:
-        return self._area.scored & ~self._aside
+        return self.area.scored & ~self._aside
+
+    @property
+    def trusted(self) -> Mask:
+        return self._source.trusted
 
     def follow(self, times: Ints, values: Floats) -> tuple[Residuals, Floats]:
-        """The residuals and `signed`'s statistic, up to the first scan with a new suspect."""
-        source, signed = self._source, self._signed
-        before = (source.snapshot(), signed.snapshot()) if len(times) > 1 else None
-        residuals = source.update(values)
-        statistic = signed.update(residuals.white, residuals.estimates.reach, self.counted, times)
-        strong = self._newly_strong(residuals.white)
-        if before and strong < len(times) - 1:
-            source.restore(before[0])
-            signed.restore(before[1])
-            return self.follow(times[: strong + 1], values[: strong + 1])
+        """The residuals and `signed`'s statistic of the first scans: at least one.
+
+        A scan that may change the estimate is taken alone, so that blocks make no difference.
+        """
+        before = (self._source.snapshot(), self._signed.snapshot())
+        residuals, statistic = self._run(times, values)
+        turning = self._first_turning(residuals)
+        if turning < len(times) > 1:
+            self._rewind(before)
+            return self.follow(times[: max(turning, 1)], values[: max(turning, 1)])
+        if not turning:
+            branch = self._source.misplaced_branch(values[0], residuals.estimates.states[0])
+            if branch is not None:
+                self._rewind(before)
+                settled = self._source.switches.overrule(branch, int(times[0]))
+                self._signed.forget(self.trusted)
+                residuals, statistic = self._run(times, values)
+                residuals.reports.extend(settled)
         self._recent.remember(times, residuals)
-        if strong < len(times):
-            self._suspect_more(strong, np.isfinite(residuals.white[strong]))
+        if not turning:
+            self._suspect_more(0, np.isfinite(residuals.white[0]))
         return residuals, statistic
+
+    def _run(self, times: Ints, values: Floats) -> tuple[Residuals, Floats]:
+        residuals = self._source.update(times, values)
+        reach = residuals.estimates.reach
+        return residuals, self._signed.update(residuals.white, reach, self.counted, times)
+
+    def _rewind(self, saved: tuple[State, State]) -> None:
+        self._source.restore(saved[0])
+        self._signed.restore(saved[1])
 
     def _has_room(self) -> bool:
         return bool((~self._source.trusted & ~self._aside).sum() < _MOST_SUSPECTED)
 
-    def _newly_strong(self, white: Floats) -> int:
-        """The first scan at which a meter in the estimate has strong evidence, or past the last."""
-        evidence, enough = self._signed.evidence, self._signed.floor + STRONG
-        if evidence.max() < enough or not self._has_room():
-            return len(evidence)
-        strong = ((evidence >= enough) & self._source.trusted & np.isfinite(white)).any(axis=1)
-        return int(strong.argmax()) if strong.any() else len(evidence)
+    def _first_turning(self, residuals: Residuals) -> int:
+        """The first scan at which a trusted meter is gross or has strong evidence, if any."""
+        evidence, size = self._signed.evidence, np.abs(residuals.estimates.residual)
+        odd = (size > GROSS) | ((evidence >= self._signed.floor + STRONG) & (size >= 0))
+        turning = (odd & self.trusted).any(axis=1)
+        return int(turning.argmax()) if turning.any() and self._has_room() else len(odd)
 
     def _suspect_more(self, scan: int, tested: Mask) -> None:
         source, signed = self._source, self._signed
@@ -81,10 +112,15 @@ class Suspects:
             culprit = self._likeliest(scan, np.flatnonzero(related & (excess > 0)))
             likeness = np.abs(source.correlation(culprit))
             likeness[culprit] = 1.0
-            signed.hand_over(source.trusted & (likeness > _TAINTED) & (likeness < _TWINS), culprit)
-            source.trust(culprit, trusted=False)
+            signed.hand_over(source.trusted & (likeness > _TAINTED) & (likeness < TWINS), culprit)
+            # A wrong clock shifts all a PMU's angles, so they leave the estimate together.
+            source.trusted[self._on_same_clock(culprit)] = False
             # Its twins are blind from now on. They keep their evidence a while, and are named too.
-            open_to_doubt &= likeness < _TWINS
+            open_to_doubt &= source.trusted & (likeness < TWINS)
+
+    def _on_same_clock(self, meter: int) -> list[int]:
+        found = self.area.meters[meter]
+        return self._clocks[found.device] if found.kind in ANGLES else [meter]
 
     def _likeliest(self, scan: int, meters: Ints) -> int:
         evidence = self._signed.evidence[scan, meters] + self._recent.clipped_off(scan, meters)
@@ -98,27 +134,36 @@ class Suspects:
             meters = meters[np.argsort(-excess[meters], kind="stable")][:_MOST_NAMED]
         elif (excess > 0).any():
             meters = np.array([self._likeliest(scan, np.flatnonzero(excess > 0))])
-        return tuple(self._describe(scan, meter) for meter in meters.tolist())
+        described = (self._describe(scan, meter) for meter in meters.tolist())
+        named: dict[str, Suspect] = {}
+        for suspect in described:
+            named.setdefault(suspect.id, suspect)
+        return tuple(named.values())
 
     def _describe(self, scan: int, meter: int) -> Suspect:
+        """The meter, or its device if all that device's angles share the error."""
         signed = self._signed
         score = float(signed.evidence[scan, meter] - signed.floor)
-        return self._recent.describe(scan, meter, int(signed.onset[scan, meter]), score)
+        suspect = self._recent.describe(scan, meter, int(signed.onset[scan, meter]), score)
+        others = [other for other in self._on_same_clock(meter) if other != meter]
+        if others and self._recent.share_error(scan, meter, others, suspect.onset):
+            return replace(suspect, id=self.area.meters[meter].device)
+        return suspect
 
-    def review(self, scan: int, time: int, detector: str) -> list[Report]:
+    def review(self, scan: int, time: int, detector: str | None) -> list[Report]:
         """Trust again, or set aside. The alarm for a border meter is left to its owner."""
         reports, signed = [], self._signed
         for meter in np.flatnonzero(~self._source.trusted).tolist():
             excess, was_aside = signed.evidence[scan, meter] - signed.floor, self._aside[meter]
             clean = self._recent.looks_clean(scan, meter)
-            if excess < 0 and (clean or not was_aside):
-                self._source.trust(meter, trusted=True)
-                self._aside[meter] = False
+            calm = signed.evidence[scan, self._on_same_clock(meter)].max() < signed.floor
+            if calm and (clean or not was_aside):
+                self.trusted[meter], self._aside[meter] = True, False
             elif excess >= _CERTAIN and not clean and self._aside.sum() < _MOST_ASIDE:
                 self._aside[meter] |= signed.onset[scan, meter] <= time - self._set_aside_after
-            if self._aside[meter] != was_aside and self._area.scored[meter]:
+            if detector and self._aside[meter] != was_aside and self.area.scored[meter]:
                 named = () if was_aside else (self._describe(scan, meter),)
-                cause = f"meter {self._area.meters[meter].id}"
+                cause = f"meter {self.area.meters[meter].id}"
                 reports.append(Report(detector, cause, time, float(not was_aside), named))
         return reports
 

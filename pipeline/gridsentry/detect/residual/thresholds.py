@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, compiled
-from gridsentry.detect.residual.source import AreaModel
+from gridsentry.arrays import Floats, Ints, Mask, compiled
+from gridsentry.detect.residual.source import Residuals
 from gridsentry.detect.residual.statistic import Scope, Statistic, StatisticSettings
-from gridsentry.detect.trigger import raisings, steps_to
-from gridsentry.grid.tracking import BLIND
+from gridsentry.detect.trigger import exact, raisings
 
 _BLOCK = 256
 # A period counts as measured when at least this many false alarms were seen.
@@ -32,6 +31,17 @@ class Pool:
     residual: Floats
     reach: Floats
 
+    @classmethod
+    def of(cls, stream: int, residuals: Residuals, scored: Mask) -> "Pool":
+        parts = (residuals.white, residuals.estimates.reach)
+        return cls(stream, *(part.compress(scored, axis=1) for part in parts))
+
+    def standardised(self) -> "Pool":
+        """With each meter's mean and variance made exact."""
+        known = np.ma.masked_invalid(self.residual)
+        exactly = (known - known.mean(axis=0)) / known.std(axis=0)
+        return replace(self, residual=np.ascontiguousarray(exactly.filled(np.nan)))
+
 
 @dataclass(frozen=True)
 class FalseAlarmCurve:
@@ -44,10 +54,8 @@ class FalseAlarmCurve:
     stretch: float = 1.0
 
     def threshold(self, period: float) -> float:
-        """For a period in scans. It is a whole number of `steps_to` it, with no rounding error."""
-        wanted = self.stretch * self.step * self.steps_for(_MARGIN * period)
-        steps = steps_to(wanted, self.step)
-        return steps * round(1024 * wanted / steps) / 1024
+        """For a period in scans."""
+        return exact(self.stretch * self.step * self.steps_for(_MARGIN * period), self.step)
 
     def steps_for(self, period: float) -> float:
         wanted, measured = math.log(period), self.log_periods
@@ -67,20 +75,6 @@ class FalseAlarmCurve:
         count = counts[often[-1]] - 2 * math.sqrt(counts[often[-1]])
         stretch = (often[-1] + 1) / self.steps_for(len(history) / count)
         return replace(self, stretch=max(1.0, float(stretch)))
-
-
-def gaussian_pools(
-    areas: Sequence[tuple[int, AreaModel, Ints]], grid_meters: int, scans: int
-) -> list[Pool]:
-    """Projected noise, for each (stream, area, its meters' places in the grid)."""
-    noise = np.random.default_rng(0).standard_normal((scans, grid_meters))
-    pools = []
-    for stream, area, places in areas:
-        variance = area.projection.variance[area.scored]
-        residual = np.array([area.projection.apply(row)[area.scored] for row in noise[:, places]])
-        residual /= np.where(variance < BLIND, np.nan, np.sqrt((residual**2).mean(axis=0)))
-        pools.append(Pool(stream, residual, np.tile(np.sqrt(variance), (scans, 1))))
-    return pools
 
 
 def simulate_curve(

@@ -18,6 +18,7 @@ from gridsentry.site.scan_buffer import Scans
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import (
     Block,
+    Border,
     Frame,
     Levels,
     Mark,
@@ -59,7 +60,11 @@ def _telemetry(fields: _Fields) -> Telemetry:
 
 def _frame_fields(frame: Frame) -> _Fields:
     blocks = [{**vars(block), **_packed(block.scans)} for block in frame.blocks]
-    return {"partition": frame.partition, "blocks": blocks}
+    return {
+        "partition": frame.partition,
+        "blocks": blocks,
+        "borders": list(map(_packed, frame.borders)),
+    }
 
 
 def _block(fields: _Fields) -> Block:
@@ -69,8 +74,17 @@ def _block(fields: _Fields) -> Block:
     return Block(scans=Scans(times, values, marks), **fields)
 
 
+def _border(fields: _Fields) -> Border:
+    scans, rounds = (_unpacked(fields[name], "<i8") for name in ("scans", "rounds"))
+    offers = _unpacked(fields["offers"], "<f8", len(scans))
+    return Border(
+        **{**fields, "scans": scans, "rounds": rounds.reshape(len(scans)), "offers": offers}
+    )
+
+
 def _frame(fields: _Fields) -> Frame:
-    return Frame(fields["partition"], tuple(map(_block, fields["blocks"])))
+    blocks, borders = map(_block, fields["blocks"]), map(_border, fields["borders"])
+    return Frame(fields["partition"], tuple(blocks), tuple(borders))
 
 
 def _levels(fields: _Fields) -> Levels:
@@ -86,6 +100,7 @@ def _window(fields: _Fields) -> Window:
 _CONVERTERS: dict[type, tuple[Callable[[Any], _Fields], Callable[[_Fields], Record]]] = {
     Telemetry: (_packed, _telemetry),
     Mark: (vars, lambda fields: Mark(**fields)),
+    Border: (_packed, _border),
     Frame: (_frame_fields, _frame),
     Levels: (asdict, _levels),
     Window: (_packed, _window),

@@ -9,7 +9,7 @@ from gridsentry.engine.kafka.cluster import Cluster, Message, Place, Reader, rea
 from gridsentry.engine.kafka.tasks import Task, decoded
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.stages.concentrator import Concentrator
-from gridsentry.stages.records import Arrival, Clock, Mark, Rejected, Telemetry
+from gridsentry.stages.records import Arrival, Border, Clock, Mark, Rejected, Telemetry
 from gridsentry.times import NEVER
 
 _POLL_SECONDS = 0.05
@@ -33,7 +33,13 @@ async def off_loop(call: Callable[[], _Result]) -> _Result:
 class Intake:
     def __init__(self, cluster: Cluster, topics: Topics, tasks: list[Task[Concentrator]]) -> None:
         self._cluster, self._tasks = cluster, tasks
-        self._area_of = {topics.place("telemetry", a): a for t in tasks for a in t.stage.areas}
+        self._area_of = {
+            place: source
+            for task in tasks
+            for source, place in topics.inputs_of(task.home[1]).items()
+            if place in task.offsets
+        }
+        self._borders = topics.name("borders")
         self._readers = {p: [task for task in tasks if p in task.offsets] for p in self._area_of}
         self._next = {p: min(task.offsets[p] for task in self._readers[p]) for p in self._area_of}
         self._read_through = dict.fromkeys(self._area_of.values(), NEVER)
@@ -54,12 +60,13 @@ class Intake:
 
     def _take(self, message: Message) -> None:
         place = (message.topic, message.partition)
-        area, record = self._area_of[place], decoded(message, Telemetry, Mark)
+        is_border, area = message.topic == self._borders, self._area_of[place]
+        record = decoded(message, Border) if is_border else decoded(message, Telemetry, Mark)
         for task in self._readers[place]:
             if not isinstance(record, Rejected):
                 task.take(message, Arrival(area, record, message.clock))
             else:
-                task.take(message, record if task.stage.own_area == area else None)
+                task.take(message, record if is_border or task.stage.own_area == area else None)
         self._next[place], self._read_through[area] = message.offset + 1, message.clock
         lead = message.clock - time.monotonic_ns() // 1000
         self._broker_lead = max(lead, self._broker_lead or lead)

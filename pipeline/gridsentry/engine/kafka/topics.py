@@ -14,7 +14,17 @@ from gridsentry.errors import GridSentryError, InputError
 from gridsentry.resources import bundled
 from gridsentry.site.settings import Settings
 from gridsentry.stages.alarm import Alarm
-from gridsentry.stages.records import Arrival, Frame, Levels, Mark, Record, Telemetry, Window
+from gridsentry.stages.records import (
+    Arrival,
+    Border,
+    Frame,
+    Levels,
+    Mark,
+    Record,
+    Telemetry,
+    Window,
+    borders_of,
+)
 from gridsentry.times import parse_duration
 
 _ALREADY_DONE = (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS)
@@ -46,6 +56,11 @@ class Topics:
     def place(self, key: str, area: str = "") -> Place:
         """Of a topic with one partition."""
         return self.name(key, area), 0
+
+    def inputs_of(self, partition: int) -> dict[str, Place]:
+        """Where each source that a concentrator may name is."""
+        telemetry = {area: self.place("telemetry", area) for area in self._areas}
+        return {**telemetry, borders_of(partition): (self.name("borders"), partition)}
 
     def all(self) -> list[Topic]:
         topics = []
@@ -107,6 +122,8 @@ class Topics:
         match record:
             case Frame():
                 place = (self.name("frames"), record.partition)
+            case Border():
+                place = (self.name("borders"), record.partition)
             case Levels():
                 place, key = self.place("levels"), record.lane
             case Window():

@@ -186,7 +186,7 @@ class _Worker:
             )
             if frames in assigned:
                 stage = Concentrator(plan, partition, replay=self._replay)
-                sources = [topics.place("telemetry", area) for area in stage.areas]
+                sources = [topics.inputs_of(partition)[source] for source in stage.sources]
                 concentrators.append(
                     Task(f"concentrator-{partition}", stage, home, sources, self._write)
                 )

@@ -1,0 +1,236 @@
+"""`transfer`: power that seems to move, all at once, between two neighbouring buses.
+
+An attack that equals a change of state leaves no residual. To stay small it must look like that,
+which real load seldom does.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field
+
+from gridsentry.arrays import Floats, Ints, Mask, compiled
+from gridsentry.detect.base import Report, Suspect, since
+from gridsentry.detect.residual.area_model import AreaModel
+from gridsentry.detect.residual.source import Residuals
+from gridsentry.grid.estimator import Projection
+from gridsentry.grid.meters import Meter
+from gridsentry.grid.model import MeasurementModel
+from gridsentry.options import Options
+from gridsentry.state import State
+from gridsentry.times import MINUTE, NEVER
+
+_LONGEST_WINDOW = 2 * MINUTE
+_LEAST_DIFFERENCES = 50
+_MOST_MODES = 4
+_QUIET_SCANS = 10
+# An injection this many times less sure, in variance, than a meter's reading is not followed.
+_UNSURE = 100.0
+
+
+class TransferSettings(Options):
+    threshold: float = Field(
+        default=6.0, gt=0, description="Both ends must jump by this many of their usual changes."
+    )
+    least_mw: float = Field(default=2.0, ge=0, description="Both ends must jump by this much, too.")
+
+
+@dataclass(frozen=True, eq=False)
+class Habits:
+    """How the injections usually change over a window of `scans`.
+
+    usual: each bus's typical change. modes: (modes, buses), the changes that buses share.
+    spread: the typical change that the modes leave, in units of `usual`.
+    """
+
+    scans: int
+    usual: Floats
+    modes: Floats
+    spread: Floats
+
+
+def watchable_buses(area: AreaModel) -> Ints:
+    """The area's buses and their neighbours, where its meters fix the injection."""
+    network = area.network
+    own = np.isin(np.arange(network.bus_count), area.bus[area.scored])
+    outside = ~np.isin(np.arange(network.bus_count), area.model.buses)
+    buses = np.flatnonzero(
+        (own | (network.adjacency @ own > 0)) & ~outside & (network.adjacency @ outside == 0)
+    )
+    sigma = float(
+        np.median(
+            [m.sigma * m.per_unit for m in area.meters if m.kind == "p" and not m.firm] or [0.01]
+        )
+    )
+    meters = (area.whole or area).meters
+    probes = [Meter("", "p", bus, sigma=sigma) for bus in buses.tolist()]
+    used = np.arange(len(meters) + len(probes)) < len(meters)
+    projection = Projection(MeasurementModel(network, meters + probes, area.name), used=used)
+    return buses[projection.leverage[len(meters) :] < _UNSURE]
+
+
+class _Differences:
+    """The mean of the last `scans` injections less the mean of those before.
+
+    A long window is kept as four sums, and gives a difference each time one of them is full.
+    """
+
+    def __init__(self, scans: int, buses: int) -> None:
+        self._width = min(scans, 4)
+        self._block = scans // self._width
+        # Sums and counts, newest last; and the scans since the start or a switching.
+        self.sums, self.seen = np.zeros((2, 2 * self._width, buses)), np.zeros(1, np.int64)
+
+    def update(self, residuals: Residuals) -> Floats:
+        return _difference(
+            self.sums, self.seen, self._block, residuals.injections, residuals.switched
+        )
+
+
+@compiled
+def _difference(sums: Floats, seen: Ints, block: int, injections: Floats, switched: Mask) -> Floats:
+    slots, buses = sums.shape[1], sums.shape[2]
+    half, change = slots // 2, np.full(injections.shape, np.nan)
+    for scan in range(len(injections)):
+        seen[0] = 0 if switched[scan] else seen[0]
+        newest = seen[0] // block % slots
+        for bus in range(buses):
+            if seen[0] % block == 0:
+                sums[0, newest, bus] = sums[1, newest, bus] = 0.0
+            if not np.isnan(injections[scan, bus]):
+                sums[0, newest, bus] += injections[scan, bus]
+                sums[1, newest, bus] += 1.0
+        seen[0] += 1
+        if seen[0] % block or seen[0] < slots * block:
+            continue
+        for bus in range(buses):
+            after, before, later, earlier = 0.0, 0.0, 0.0, 0.0
+            for age in range(half):
+                new, old = (newest + slots - age) % slots, (newest + half - age) % slots
+                after, later = after + sums[0, new, bus], later + sums[1, new, bus]
+                before, earlier = before + sums[0, old, bus], earlier + sums[1, old, bus]
+            if min(later, earlier) >= 0.75 * half * block:
+                change[scan, bus] = after / later - before / earlier
+    return change
+
+
+@compiled
+def _without_modes(changes: Floats, modes: Floats) -> Floats:
+    """Least squares, then passes with the remainder clipped, so that a few buses cannot sway it."""
+    left = np.empty_like(changes)
+    for scan in range(len(changes)):
+        row = left[scan]
+        for bus in range(len(row)):
+            row[bus] = changes[scan, bus]
+        for turn in range(9):
+            limit = np.inf if turn == 0 else 2.0
+            for mode in modes:
+                share = 0.0
+                for bus in range(len(row)):
+                    if not np.isnan(row[bus]):
+                        share += mode[bus] * min(max(row[bus], -limit), limit)
+                for bus in range(len(row)):
+                    row[bus] -= share * mode[bus]
+    return left
+
+
+def _mad(values: Floats) -> Floats:
+    """NaN for a column with too few values."""
+    size = np.ma.masked_invalid(np.abs(values))
+    mad: Floats = 1.4826 * np.ma.median(size, axis=0).filled(np.nan)
+    return np.where(size.count(axis=0) >= _LEAST_DIFFERENCES // 2, mad, np.nan)
+
+
+def learn_habits(history: Residuals, interval: float) -> list[Habits]:
+    """For windows of 1, 4, 16, ... scans up to two minutes, as far as the history allows."""
+    habits, scans, buses = list[Habits](), 1, history.injections.shape[1]
+    while buses and (scans <= 4 or scans * interval <= 1.1 * _LONGEST_WINDOW):
+        changes = _Differences(scans, buses).update(history)
+        changes = changes[np.isfinite(changes).any(axis=1)]
+        if len(changes) < _LEAST_DIFFERENCES * min(scans, 4):
+            break
+        usual = np.maximum(_mad(changes), 1e-4)
+        sample = np.nan_to_num(np.clip(changes / usual, -4, 4))
+        modes = np.linalg.eigh(sample.T @ sample)[1].T[::-1][: min(_MOST_MODES, buses // 6)].copy()
+        spread = np.maximum(_mad(_without_modes(changes / usual, modes)), 0.1)
+        habits.append(Habits(scans, usual, modes, spread))
+        scans *= 4
+    return habits
+
+
+class Transfer:
+    """Warns of the area's worst branch, and stays with it until all has been quiet a while."""
+
+    Settings = TransferSettings
+
+    def __init__(self, area: AreaModel, habits: list[Habits], settings: TransferSettings) -> None:
+        self._network, self._habits, self._settings = area.network, habits, settings
+        lines, generating = area.network.branches, area.network.has_generator
+        # A redispatch between two generators looks just the same.
+        self._branches = np.flatnonzero(
+            np.isin(lines.start, area.watched)
+            & np.isin(lines.end, area.watched)
+            & (
+                np.isin(lines.start, area.bus[area.scored])
+                | np.isin(lines.end, area.bus[area.scored])
+            )
+            & ~(generating[lines.start] & generating[lines.end])
+        )
+        self._ends = area.watched.searchsorted(
+            [lines.start[self._branches], lines.end[self._branches]]
+        )
+        self._windows = [_Differences(each.scans, len(area.watched)) for each in habits]
+        self._scans, self._clear_at, self._line = 0, NEVER, ""
+
+    def update(self, times: Ints, residuals: Residuals) -> list[Report]:
+        jumps: dict[int, tuple[float, int, float, int]] = {}
+        for habits, window in zip(self._habits, self._windows, strict=True):
+            left = _without_modes(window.update(residuals) / habits.usual, habits.modes)
+            size = np.abs(left / habits.spread)
+            for scan in np.flatnonzero((size >= self._settings.threshold).sum(axis=1) > 1).tolist():
+                if jump := self._worst_jump(left[scan], habits):
+                    jumps[scan] = max(jumps.get(scan, jump), jump)
+        reports = []
+        for scan in range(len(times)) if jumps or self._line else ():
+            time = int(times[scan])
+            if scan in jumps:
+                score, branch, megawatts, scans = jumps[scan]
+                self._clear_at = max(self._clear_at, self._scans + scan + scans + _QUIET_SCANS)
+                reports += [] if self._line else [self._warn(time, score, branch, megawatts)]
+            elif self._line and self._scans + scan >= self._clear_at:
+                reports.append(Report("transfer", f"line {self._line}", time, 0.0))
+                self._line = ""
+        self._scans += len(times)
+        return reports
+
+    def _worst_jump(self, left: Floats, habits: Habits) -> tuple[float, int, float, int] | None:
+        unusual = np.nan_to_num(left / habits.spread)
+        # When most buses jump, as after a generator trip, a jump must be that much larger.
+        start, end = unusual[self._ends] / max(1.0, 1.4826 * float(np.median(np.abs(unusual))))
+        megawatts = np.abs(left * habits.usual)[self._ends].min(axis=0) * self._network.base_mva
+        large = (start * end < 0) & (megawatts >= self._settings.least_mw)
+        score = np.minimum(np.abs(start), np.abs(end)) * large
+        if score.max(initial=0) < self._settings.threshold:
+            return None
+        best = int(score.argmax())
+        moved = float(np.sign(start[best]) * megawatts[best])
+        return float(score[best]), int(self._branches[best]), moved, habits.scans
+
+    def _warn(self, time: int, score: float, branch: int, megawatts: float) -> Report:
+        self._line = self._network.branch_name(branch)
+        suspect = Suspect(self._line, time, score, megawatts, unit="MW")
+        summary = (
+            f"About {abs(megawatts):.0f} MW moved between the ends of line {self._line} at"
+            f" {since(time, time)} with no residual: a stealthy attack, or a real switch of load"
+        )
+        cause = f"line {self._line}"
+        return Report("transfer", cause, time, 1.0, (suspect,), severity="warning", summary=summary)
+
+    def snapshot(self) -> State:
+        windows = [[window.sums.copy(), window.seen.copy()] for window in self._windows]
+        return {"windows": windows, "progress": [self._scans, self._clear_at, self._line]}
+
+    def restore(self, state: State) -> None:
+        for window, (sums, seen) in zip(self._windows, state["windows"], strict=True):
+            window.sums[:], window.seen[:] = sums, seen
+        self._scans, self._clear_at, self._line = state["progress"]

@@ -1,0 +1,54 @@
+"""What follows from the switch positions, and from buses with no load or generation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from gridsentry.arrays import Ints, Mask
+from gridsentry.grid.meters import Meter, place_meter
+from gridsentry.grid.network import Network
+
+# Per unit. Tight beside any real meter, and loose enough for a substation's own supply.
+_CONSTRAINT_SIGMA = 1e-3
+
+
+def islands(network: Network) -> Ints:
+    lines = network.branches
+    ends = (lines.start[lines.closed], lines.end[lines.closed])
+    graph = sparse.csr_array((np.ones(len(ends[0])), ends), (network.bus_count,) * 2)
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1], np.int64)
+
+
+def dead_buses(network: Network) -> Mask:
+    """Those cut off from every generator. A case that lists none has no dead bus."""
+    island = islands(network)
+    return ~np.isin(island, island[network.has_generator]) & network.has_generator.any()
+
+
+def passive_buses(network: Network) -> Mask:
+    """Those with no load or generator. A case with no loads at all tells nothing."""
+    load = network.buses.load
+    passive: Mask = (load == 0) & ~network.has_generator & load.any()
+    return passive
+
+
+def zero_injections(
+    network: Network, passive: Mask, meters: Sequence[Meter], *, reactive: bool
+) -> list[Meter]:
+    """Meters that read exactly 0 and that nobody can falsify, each in its nearest meter's area.
+
+    A shunt may be switched, so its bus's reactive power is left free.
+    """
+    area_of = {meter.bus: meter.area for meter in reversed(meters)}
+    nearest = csgraph.dijkstra(
+        network.adjacency, indices=list(area_of), min_only=True, return_predecessors=True
+    )[2]
+    return [
+        replace(meter, id=f"zero {meter.id}", area=area_of[nearest[bus]], firm=True)
+        for bus in np.flatnonzero(passive & (nearest >= 0)).tolist()
+        for kind in ("pq" if reactive and not network.buses.shunt[bus] else "p")
+        for meter in [place_meter(network, kind, bus, sigma=_CONSTRAINT_SIGMA, unit="pu")]
+    ]

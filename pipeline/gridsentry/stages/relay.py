@@ -1,0 +1,45 @@
+"""Passing ADMM's offers on to a lane, and giving up on a neighbour that makes none."""
+
+from gridsentry.stages.records import Border
+from gridsentry.state import State
+from gridsentry.times import FOREVER, NEVER
+
+
+class Relay:
+    def __init__(self, partition: int, lane: str, neighbours: list[str], wait: int) -> None:
+        self._partition, self._lane, self._wait = partition, lane, wait
+        self._begun = self._settled = NEVER
+        # For each neighbour: the scan up to which it owes nothing, and since when it has owed.
+        self._paid = dict.fromkeys(neighbours, NEVER)
+        self._owing_since = dict.fromkeys(neighbours, FOREVER)
+
+    def take(self, border: Border, clock: int) -> list[Border]:
+        if border.sender == self._lane:
+            self._begun = max(self._begun, border.begun)
+            self._settled = max(self._settled, border.settled)
+        elif border.sender in self._paid:
+            self._paid[border.sender] = max(self._paid[border.sender], border.settled)
+            self._owing_since[border.sender] = FOREVER
+        for neighbour, paid in self._paid.items():
+            owes = max(paid, self._settled) < self._begun
+            since = min(self._owing_since[neighbour], clock)
+            self._owing_since[neighbour] = since if owes else FOREVER
+        return [border] if border.sender in self._paid else []
+
+    def give_up(self, read_through: int) -> list[Border]:
+        late = [
+            name for name, since in self._owing_since.items() if since + self._wait <= read_through
+        ]
+        for neighbour in late:
+            self._paid[neighbour], self._owing_since[neighbour] = self._begun, FOREVER
+        return [
+            Border(self._partition, self._lane, name, self._begun, NEVER, True) for name in late
+        ]
+
+    def snapshot(self) -> State:
+        neighbours = {"paid": dict(self._paid), "owing_since": dict(self._owing_since)}
+        return {"begun": self._begun, "settled": self._settled, **neighbours}
+
+    def restore(self, state: State) -> None:
+        self._begun, self._settled = state["begun"], state["settled"]
+        self._paid, self._owing_since = dict(state["paid"]), dict(state["owing_since"])
