@@ -10,9 +10,18 @@ from typing import TYPE_CHECKING, Any
 from gridsentry.errors import GridSentryError, InputError
 
 if TYPE_CHECKING:
-    from gridsentry.api import check, fit, init, replay
+    from gridsentry.api import Statistic, check, compare, fit, init, replay
 
-__all__ = ["GridSentryError", "InputError", "check", "fit", "init", "replay"]
+__all__ = [
+    "GridSentryError",
+    "InputError",
+    "Statistic",
+    "check",
+    "compare",
+    "fit",
+    "init",
+    "replay",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,7 @@ A recording is a path, or a DataFrame with times as its index or in a `time` col
 the logger "gridsentry". Bad input raises `InputError`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
@@ -12,11 +12,14 @@ from pathlib import Path
 import pandas as pd
 
 from gridsentry import jobs
+from gridsentry.detect.residual.statistic import Statistic
 from gridsentry.errors import InputError
 from gridsentry.site.check import coverage
 from gridsentry.site.folder import create_site
 from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
+
+__all__ = ["Statistic", "check", "compare", "fit", "init", "replay"]
 
 _Path = str | PathLike[str]
 
@@ -66,3 +69,12 @@ def replay(
         name: pd.to_datetime(frame[name], utc=True, format="ISO8601") for name in ("time", "onset")
     }
     return frame.assign(**times)
+
+
+def compare(
+    statistics: Mapping[str, type[Statistic]], *, period: float = 10_000, quick: bool = False
+) -> pd.DataFrame:
+    """Score your own statistics beside ours, at an equal measured false-alarm period in scans."""
+    from gridsentry.evaluate import delay, results
+
+    return delay.compare(statistics, period, results.Run(quick))

@@ -3,7 +3,6 @@ import math
 
 import numpy as np
 import pytest
-from gridsentry.evaluate.huang import simulated_performance
 from pydantic import ValidationError
 
 from gridsentry import InputError
@@ -11,6 +10,7 @@ from gridsentry.detect.residual.chain import Chain, threshold_for_deadline
 from gridsentry.detect.residual.glr import Glr, GlrSettings
 from gridsentry.detect.residual.rao import RaoSettings
 from gridsentry.detect.residual.statistic import Scope
+from gridsentry.evaluate.huang import simulated_performance
 from gridsentry.site.fitting import fit_history
 from gridsentry.site.plan import Plan
 from tests.support import (

@@ -2,10 +2,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-from gridsentry.evaluate.admm_rounds import errors_by_round
 
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.local import LocalEngine
+from gridsentry.evaluate.admm_rounds import errors_by_round
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Border, Frame, Telemetry
 from gridsentry.times import SECOND

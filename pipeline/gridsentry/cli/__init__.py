@@ -11,7 +11,7 @@ import typer
 from gridsentry.errors import GridSentryError, InputError
 
 _COMMANDS = {
-    "Start here": ["demo", "init", "check", "fit", "replay", "simulate"],
+    "Start here": ["demo", "init", "check", "fit", "replay", "simulate", "evaluate"],
     "On Kafka": ["broker", "topics", "publish", "worker", "alarms"],
 }
 

@@ -8,14 +8,24 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    Progress,
+    SpinnerColumn,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
 
 from gridsentry.errors import printable
 
 if TYPE_CHECKING:
     from gridsentry.stages.alarm import Alarm
 
-results = Console(highlight=False, markup=False, emoji=False)
+# Into a file or a pipe, a table need not fold.
+results = Console(
+    width=None if sys.stdout.isatty() else 200, highlight=False, markup=False, emoji=False
+)
 log = logging.getLogger("gridsentry")
 _messages = Console(stderr=True, highlight=False, markup=False, emoji=False)
 _PREFIXES = {logging.WARNING: ("warning: ", "yellow"), logging.ERROR: ("error: ", "red")}
@@ -54,6 +64,17 @@ def print_alarms(alarms: Iterable["Alarm"], *, as_json: bool) -> int:
         else:
             results.print(alarm_line(alarm), soft_wrap=True)
     return len(episodes)
+
+
+@contextmanager
+def spinner(task: str) -> Iterator[None]:
+    """On a terminal only, for work whose length is not known."""
+    columns = (SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn())
+    with Progress(
+        *columns, console=_messages, transient=True, disable=not _messages.is_terminal
+    ) as bar:
+        bar.add_task(task)
+        yield
 
 
 @contextmanager

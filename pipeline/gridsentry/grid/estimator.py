@@ -1,6 +1,7 @@
 """The state estimator, and the linear projection that it makes at one operating point."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -11,12 +12,18 @@ from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.tracking import BLIND, Estimates, Workspace, linearise, track
 from gridsentry.state import State
 
-# An area has no reference bus and may hold states that nothing observes. These weak ties to the
-# last scan (1 rad, 0.1 pu) keep such states still, and are nothing beside any real meter.
-_AC_DAMPING = (1.0, 100.0)
+# An area has no reference bus, and may hold angles and magnitudes that its meters barely see. This
+# much damping keeps Gauss-Newton from chasing noise along those, and is little beside a real meter.
+_AC_DAMPING = (1000.0, 2500.0)
 _FAINT_DAMPING = 1e-5
 # Two meters whose residuals are this correlated cannot be told apart.
 TWINS = 0.98
+
+
+def _damping(model: MeasurementModel) -> Floats:
+    return np.resize(
+        _FAINT_DAMPING if model.linear else _AC_DAMPING, model.width * len(model.buses)
+    )
 
 
 def _workspace(model: MeasurementModel, start: Floats, damping: Floats, used: Mask) -> Workspace:
@@ -57,8 +64,7 @@ class Estimator:
         self.trusted = np.ones(len(model.meters), bool)
         self._tolerance, self._gross = tolerance, gross
         start = model.state_of(model.network.buses.voltage)
-        damping = np.resize(_FAINT_DAMPING if model.linear else _AC_DAMPING, len(start))
-        self._work = _workspace(model, start, damping, self.trusted)
+        self._work = _workspace(model, start, _damping(model), self.trusted)
 
     def estimate(self, readings: Floats) -> Estimates:
         """`readings` is (scans, meters), per unit, with NaN where one is missing."""
@@ -114,9 +120,13 @@ class Projection:
         self.leverage = work.leverage
         self.variance: Floats = np.where(self.used, np.clip(1 - work.leverage, 0, 1), 0)
 
-    @property
+    @cached_property
     def blind(self) -> Mask:
-        return self.used & (self.variance < BLIND)
+        """Meters that nothing checks, or so faintly that the estimator's damping outweighs it."""
+        damped = (
+            1 - _workspace(self.model, self._work.point, _damping(self.model), self.used).leverage
+        )
+        return self.used & ((self.variance < BLIND) | (damped > 1.5 * self.variance))
 
     def _explained(self, errors: Floats) -> Floats:
         work = self._work

@@ -18,7 +18,7 @@ from gridsentry.grid.tracking import BLIND
 # A meter is weak when less than this share of its error's variance shows in its residual.
 WEAK = 0.1
 # An estimate this many times more uncertain, in variance, than a meter's reading is no estimate.
-_UNOBSERVED = 1e5
+_UNOBSERVED = 1e3
 _UNCUTTABLE = 1_000_000
 _MOST_STUDIED = 150
 

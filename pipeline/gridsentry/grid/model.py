@@ -123,6 +123,10 @@ class MeasurementModel:
         parts = [np.angle(local), np.abs(local)][: self.width]
         return np.stack(parts, axis=-1).reshape(*local.shape[:-1], -1)
 
+    def touches(self, buses: Ints) -> sparse.csr_array:
+        """(meters, these buses): whose voltage each meter depends on."""
+        return self._rows[:, self.states_of(buses)[:: self.width] // self.width]
+
     def states_of(self, buses: Ints) -> Ints:
         """Where these buses' angles and magnitudes lie in the state."""
         order = np.argsort(self.buses)

@@ -23,8 +23,7 @@ _MOST_ITERATIONS = 30
 # The Jacobian is stale when a step is more than this share of the one before.
 _STALE = 0.05
 _LONGEST_STEP = 0.5
-# Each scan pulls a magnitude that nothing measures this share of the way back to the case's.
-_LEAK = 0.05
+_LEAK = 0.01
 _MOST_DROPPED = 6
 # In sigmas. It keeps the square of any reading finite.
 LARGEST_ERROR = 1e12
@@ -98,6 +97,20 @@ def _turn_with_phasors(equations: Equations, work: Workspace, scan: Floats, want
 
 
 @compiled
+def _pull_home(equations: Equations, work: Workspace) -> None:
+    """Start the step with a faint pull towards the typical state, so that no unseen one drifts."""
+    if equations.linear:
+        work.step[:] = 0.0
+        return
+    turn = 0.0
+    for at in range(0, len(work.state), 2):
+        turn += (work.state[at] - work.start[at]) / (len(work.state) // 2)
+    for at in range(len(work.state)):
+        home = work.start[at] + (0.0 if at % 2 else turn)
+        work.step[at] = _LEAK * work.damping[at] * (home - work.state[at])
+
+
+@compiled
 def _settle(
     equations: Equations,
     pattern: Pattern,
@@ -109,10 +122,6 @@ def _settle(
     """Gauss-Newton from `work.state`. On success `work.value` holds the fitted values."""
     state, step, value, used, moved = work.state, work.step, work.value, work.used, work.moved
     _turn_with_phasors(equations, work, scan, wanted)
-    centre = state.copy()
-    if not equations.linear:
-        for at in range(1, len(state), 2):
-            centre[at] += _LEAK * (work.start[at] - state[at])
     stale, previous = False, math.inf
     for iteration in range(_MOST_ITERATIONS):
         evaluate(equations, state, work.voltage, work.phasor, value)
@@ -128,8 +137,7 @@ def _settle(
             for at in range(len(state)):
                 work.point[at] = state[at]
             linearise(equations, pattern, work)
-        for at in range(len(state)):
-            step[at] = work.damping[at] * (centre[at] - state[at])
+        _pull_home(equations, work)
         solve_step(pattern, work.jacobian, work.factor, work.misfit, step, moved)
         longest, size = 0.0, 0.0
         for at in range(len(state)):
@@ -163,9 +171,12 @@ def _recover(
 ) -> bool:
     """Start afresh, then without the readings that jumped most: a wild one must not blind us."""
     jump = np.zeros(len(scan))
-    evaluate(equations, last_good, work.voltage, work.phasor, work.value)
+    for at in range(len(last_good)):
+        work.state[at] = last_good[at]
+    _turn_with_phasors(equations, work, scan, wanted)
+    evaluate(equations, work.state, work.voltage, work.phasor, work.value)
     for row in range(len(scan)):
-        if wanted[row] and equations.function[row] != ANGLE and not equations.is_firm[row]:
+        if wanted[row] and not equations.is_firm[row]:
             jump[row] = abs(_error(equations, row, scan[row], work.value[row]))
     easy = np.empty(len(scan), np.bool_)
     for _ in range(_MOST_DROPPED):

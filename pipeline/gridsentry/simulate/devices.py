@@ -61,22 +61,29 @@ def schedule(scenario: Scenario, site: Site, start: int, end: int) -> tuple[Ints
     return times, np.stack([np.isin(times, own) for own in stamps], axis=1)
 
 
-def measure(
-    truth: Floats, reads: Mask, site: Site, errors: Errors, random: np.random.Generator
-) -> Floats:
-    """Readings in the meters' units, from true values per unit. Both are (times, meters)."""
-    readings = np.full(truth.shape, np.nan)
-    for device, columns in enumerate(site.devices.values()):
-        meters, rows = [site.meters[m] for m in columns], np.flatnonzero(reads[:, device])
-        scalable = np.array([meter.kind not in (*ANGLES, "status") for meter in meters])
-        gain = 1 + errors.gain * scalable * random.standard_normal(len(meters))
-        sigma = random.uniform(1 - errors.sigma, 1 + errors.sigma, len(meters))
-        sigma *= [meter.sigma * (meter.kind != "status") for meter in meters]
-        values = truth[rows[:, None], columns] * gain / [meter.per_unit for meter in meters]
-        values += sigma * _noise(values.shape, errors, random)
-        values[random.random(len(rows)) < errors.dropout] = np.nan
-        readings[rows[:, None], columns] = values
-    return readings
+class Instruments:
+    """Each meter has its own gain and true noise, which stay the same from call to call."""
+
+    def __init__(self, site: Site, errors: Errors, random: np.random.Generator) -> None:
+        self._site, self._errors, self._random = site, errors, random
+        kinds, count = np.array([meter.kind for meter in site.meters]), len(site.meters)
+        gain = 1 + errors.gain * ~np.isin(kinds, (*ANGLES, "status")) * random.standard_normal(
+            count
+        )
+        self._scale = gain / [meter.per_unit for meter in site.meters]
+        wrong_by = random.uniform(1 - errors.sigma, 1 + errors.sigma, count)
+        self._sigma = wrong_by * [meter.sigma for meter in site.meters] * ~site.is_status
+
+    def measure(self, truth: Floats, reads: Mask) -> Floats:
+        """Readings in the meters' units, from true values per unit. Both are (times, meters)."""
+        readings = np.full(truth.shape, np.nan)
+        for device, columns in enumerate(self._site.devices.values()):
+            rows = np.flatnonzero(reads[:, device])
+            values = truth[rows[:, None], columns] * self._scale[columns]
+            values += self._sigma[columns] * _noise(values.shape, self._errors, self._random)
+            values[self._random.random(len(rows)) < self._errors.dropout] = np.nan
+            readings[rows[:, None], columns] = values
+        return readings
 
 
 def _noise(shape: tuple[int, ...], errors: Errors, random: np.random.Generator) -> Floats:

@@ -12,7 +12,7 @@ from gridsentry.errors import InputError, some_of
 from gridsentry.formats.cases import Case, read_case
 from gridsentry.formats.recording import Recording
 from gridsentry.simulate.attacks import Truth, falsify
-from gridsentry.simulate.devices import measure, scenario_meters, schedule, wrap_angles
+from gridsentry.simulate.devices import Instruments, scenario_meters, schedule, wrap_angles
 from gridsentry.simulate.grid import TrueGrid, true_grid
 from gridsentry.simulate.scenario import Scenario
 from gridsentry.site.folder import Site, area_names, write_site
@@ -38,6 +38,7 @@ class Simulation:
     truth: list[Truth]
     delays: Ints
     grid: TrueGrid
+    instruments: Instruments
 
     def starting_at(self, time: int) -> "Simulation":
         """Moved to about that time, by whole scans, so that a fit of the history still holds."""
@@ -83,7 +84,8 @@ def simulate(scenario: Scenario) -> Simulation:
     wrong_by = errors.line * lines.standard_normal((3, case.network.branch_count))
     network = case.network.with_lines_scaled(np.exp(wrong_by))
     grid = true_grid(scenario, network, times, load)
-    whole = Recording(times, measure(grid.values(site), reads, site, errors, noise))
+    instruments = Instruments(site, errors, noise)
+    whole = Recording(times, instruments.measure(grid.values(site), reads))
     truths = []
     for number, attack in enumerate(scenario.attack, 1):
         try:
@@ -95,7 +97,9 @@ def simulate(scenario: Scenario) -> Simulation:
     cut = int(times.searchsorted(start))
     late = delivery.random(reads[cut:].shape) < errors.late
     delays = (late * delivery.uniform(0, errors.late_by, late.shape)).astype(np.int64)
-    return Simulation(scenario, case, site, whole[:cut], whole[cut:], truths, delays, grid)
+    return Simulation(
+        scenario, case, site, whole[:cut], whole[cut:], truths, delays, grid, instruments
+    )
 
 
 def _site(scenario: Scenario, case: Case) -> Site:

@@ -23,7 +23,6 @@ from gridsentry.detect.residual.thresholds import (
 from gridsentry.detect.residual.transfer import learn_habits, watchable_buses
 from gridsentry.errors import InputError, some_of
 from gridsentry.formats.recording import Recording
-from gridsentry.grid.equations import ANGLE
 from gridsentry.grid.meters import Meter
 from gridsentry.site.fit_file import Fit, LaneFit
 from gridsentry.site.folder import Site
@@ -42,7 +41,7 @@ LEAST_SCANS = 60
 ENOUGH_SCANS = 1000
 _MOST_VALUES = 3e7
 _MOST_SCANS = 40_000
-_SIMULATED_READINGS = 5e8
+_SIMULATED_READINGS = 4e8
 
 
 def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: None) -> Site:
@@ -104,7 +103,7 @@ def _learn(site: Site, timing: Timing, scans: list[Recording], progress: Progres
             raise _no_state_fits(f"area {lane.area}" if lane.area else "the grid")
         loading = area.loading_of(estimates.fitted[estimates.solved])
         lanes[lane.name] = LaneFit(
-            learn_conditioning(estimates, equations.precision, equations.function == ANGLE),
+            learn_conditioning(estimates, equations),
             (float(loading.min()), float(loading.max())),
             area.watched,
             learn_habits(residuals, plan.interval(lane)),
@@ -160,7 +159,9 @@ def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str,
     for done, (name, statistic) in enumerate(STATISTICS.items()):
         progress(f"Simulating false alarms for {name}", 0.7 + 0.3 * done / len(STATISTICS))
         settings = site.detector_settings(name)
-        length = simulated_scans(_SIMULATED_READINGS, meters)
+        length = simulated_scans(
+            _SIMULATED_READINGS / (1 if name in plan.statistics else 4), meters
+        )
         curve = simulate_curve(statistic, settings, pools, meters, length)
         in_order = sum(
             area_levels(statistic, settings, iter([(pool.residual, pool.reach)]), meters)

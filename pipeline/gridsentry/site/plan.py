@@ -43,7 +43,7 @@ def curve_key(site: Site, detector: str) -> str:
 
 
 def simulated_scans(readings: float, meters: int) -> int:
-    return int(np.clip(readings / meters, 8_000, 2_000_000))
+    return int(max(readings / max(meters, 400), 8_000))
 
 
 class Plan:

@@ -9,7 +9,7 @@ import numpy as np
 from gridsentry.arrays import Floats, Ints, Mask, runs_of
 from gridsentry.detect.residual.agreed import agreed_columns
 from gridsentry.detect.residual.switches import Switches
-from gridsentry.grid.admm import AdmmArea, Iterate
+from gridsentry.grid.admm import AdmmArea, Iterate, Tuning
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
 from gridsentry.site.scan_buffer import Scans
@@ -22,10 +22,12 @@ from gridsentry.times import FOREVER, NEVER
 GROUP = 256
 
 
-def admm_area(plan: Plan, lane: Lane) -> AdmmArea:
+def admm_area(plan: Plan, lane: Lane, tuning: Tuning | None = None) -> AdmmArea:
     peers = [other for other in plan.scoring_lanes if other.stream == lane.stream]
     whole = plan.area(plan.central_lanes[lane.stream]).projection
-    return AdmmArea(lane.name, {other.name: plan.area(other).model for other in peers}, whole)
+    return AdmmArea(
+        lane.name, {other.name: plan.area(other).model for other in peers}, whole, tuning
+    )
 
 
 def neighbours(plan: Plan, lane: Lane) -> list[str]:

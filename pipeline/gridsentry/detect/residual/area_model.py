@@ -52,7 +52,8 @@ class AreaModel:
     @cached_property
     def variance(self) -> Floats:
         """Of each meter's residual, at the typical operating point."""
-        return (self.whole or self).projection.variance[self.places]
+        projection = (self.whole or self).projection
+        return np.where(projection.blind, 0.0, projection.variance)[self.places]
 
     @cached_property
     def bus(self) -> Ints:

@@ -6,12 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridsentry.arrays import Floats, Mask, compiled
+from gridsentry.grid.equations import ANGLE, Equations
 from gridsentry.grid.tracking import Estimates
 
 _CLIP = 4.0
 _MOST_COMPONENTS = 3
-_LEAST_SCALE = 0.05
-_MOST_CORRELATION = 0.98
+_LEAST_SCALE = 0.3
+_MOST_CORRELATION = 0.95
+# The share of a step outside the history that the calibration may get wrong, for a branch's flow
+# and for other readings; and the error in sigmas that the statistics' own slack already covers.
+_FLOW_ERROR, _OTHER_ERROR = 0.03, 0.005
+_COVERED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +24,8 @@ class Conditioning:
     """What an area's history taught about its residuals.
 
     The bias that physics left is a constant plus `slope` on the principal components of the fitted
-    readings. Those are held within `low` and `high`, so that nothing is extrapolated.
+    readings. Those are held within `low` and `high`, so that nothing is extrapolated. `least` and
+    `most` are the range of each fitted reading.
     """
 
     centre: Floats
@@ -30,20 +36,54 @@ class Conditioning:
     bias: Floats
     correlation: Floats
     scale: Floats
+    least: Floats
+    most: Floats
 
     @classmethod
     def neutral(cls, meters: int) -> "Conditioning":
         zeros, none, empty = np.zeros(meters), np.zeros((0, meters)), np.zeros(0)
-        return cls(zeros, none, empty, empty, none, zeros, zeros, np.ones(meters))
+        return cls(
+            zeros, none, empty, empty, none, zeros, zeros, zeros + 1, zeros - np.inf, zeros + np.inf
+        )
 
-    def apply(self, estimates: Estimates, previous: Floats) -> Floats:
+    def apply(self, equations: Equations, estimates: Estimates, previous: Floats) -> Floats:
         """Take the bias off `estimates.residual` in place, and return it whitened.
 
         `previous` carries each meter's last residual from one block to the next.
         """
         trend = (self.centre, self.components, self.low, self.high, self.slope, self.bias)
         _remove_bias(trend, estimates.fitted, estimates.residual)
-        return _whiten(self.correlation, self.scale, previous, estimates.residual)
+        allowed = _allow_for_novelty(
+            equations, self.least, self.most, estimates.fitted, estimates.residual
+        )
+        return _whiten(self.correlation, self.scale, previous, allowed)
+
+
+@compiled
+def _allow_for_novelty(
+    equations: Equations, least: Floats, most: Floats, fitted: Floats, residual: Floats
+) -> Floats:
+    """Shrink residuals near flows that the history never saw, as after a trip or a switching."""
+    allowed, bus, start = residual.copy(), equations.bus, equations.row_start
+    at_bus = np.empty(bus.max() + 1)
+    for scan in range(len(residual)):
+        novel = False
+        for meter in range(len(least)):
+            outside = max(least[meter] - fitted[scan, meter], fitted[scan, meter] - most[meter])
+            share = _FLOW_ERROR if start[meter + 1] - start[meter] == 2 else _OTHER_ERROR
+            allowance = share * outside * equations.precision[meter] - _COVERED
+            if allowance > 0:
+                if not novel:
+                    at_bus[:], novel = 0.0, True
+                for entry in range(start[meter], start[meter + 1]):
+                    at_bus[bus[entry]] = max(at_bus[bus[entry]], allowance)
+        for meter in range(len(least) if novel else 0):
+            allowance, value = at_bus[equations.at_bus[meter]], residual[scan, meter]
+            if start[meter + 1] - start[meter] == 2:
+                allowance = max(at_bus[bus[start[meter]]], at_bus[bus[start[meter] + 1]])
+            if not math.isnan(value):
+                allowed[scan, meter] = math.copysign(max(abs(value) - allowance, 0.0), value)
+    return allowed
 
 
 @compiled
@@ -78,9 +118,10 @@ def _whiten(correlation: Floats, scale: Floats, previous: Floats, residual: Floa
     return white
 
 
-def learn_conditioning(estimates: Estimates, precision: Floats, is_angle: Mask) -> Conditioning:
+def learn_conditioning(estimates: Estimates, equations: Equations) -> Conditioning:
     """From the estimates of clean history, in time order."""
     fitted, residual = estimates.fitted[estimates.solved], estimates.residual[estimates.solved]
+    precision, is_angle = equations.precision, equations.function == ANGLE
     tested = np.isfinite(residual)
     count = np.maximum(tested.sum(axis=0), 1)
     if len(residual) < 2 * _MOST_COMPONENTS + 2:
@@ -110,6 +151,8 @@ def learn_conditioning(estimates: Estimates, precision: Floats, is_angle: Mask) 
         coefficients[0].copy(),
         np.clip(_shrunk(correlation, 1 / pairs, count > 30), -0.5, _MOST_CORRELATION),
         np.exp(_shrunk(log_scale, 0.5 / count, count > 30)),
+        np.where(is_angle | equations.is_firm, -np.inf, fitted.min(axis=0)),
+        np.where(is_angle | equations.is_firm, np.inf, fitted.max(axis=0)),
     )
 
 

@@ -13,7 +13,7 @@ from gridsentry.detect.residual.wrong_status import misplaced_branch
 from gridsentry.grid.estimator import Estimator, Projection
 from gridsentry.grid.meters import Meter
 from gridsentry.grid.model import MeasurementModel
-from gridsentry.grid.tracking import BLIND, Estimates
+from gridsentry.grid.tracking import Estimates
 from gridsentry.state import State
 
 # A reading this far out is left out of its scan at once, so that a spike taints no other meter.
@@ -27,7 +27,7 @@ class Residuals:
     """`white` is what the statistics read. `estimates.residual` still has its true size.
 
     injections: (scans, watched buses), per unit; NaN where unsure.
-    switched: the scans at which a branch changed position.
+    switched: the scans at which a branch changed position, or a meter left or joined the estimate.
     """
 
     estimates: Estimates
@@ -49,7 +49,8 @@ class ResidualSource:
         self._topology = self.switches.topology
         self._projection = lru_cache(maxsize=4)(self._project)
         self._probes = lru_cache(maxsize=2)(self._probe)
-        self._at_watched = (area.bus[:, None] == area.watched).astype(np.float32)
+        self._at_watched = area.model.touches(area.watched)
+        self._was_trusted = self.trusted.copy()
 
     def _project(self, topology: Topology, left_out: tuple[int, ...]) -> Projection:
         """At the typical operating point, so that nothing depends on where a block ends."""
@@ -68,23 +69,27 @@ class ResidualSource:
         left_out, places = tuple(np.flatnonzero(~self.trusted).tolist()), self.area.places
         return self._projection(self._topology, left_out).correlation(places[meter])[places]
 
-    def update(self, times: Ints, values: Floats) -> Residuals:
+    def update(self, times: Ints, values: Floats, overruled: int | None = None) -> Residuals:
+        """`overruled` is a branch that the one scan given has shown to be in its other position."""
         area, reports, parts, injections = self.area, [], [], []
         readings, switched = area.readings(values), np.zeros(len(times), bool)
         for run, statuses in self.switches.steady_runs(area.statuses(values)):
             reports += self.switches.take(times[run], statuses)
+            if overruled is not None:
+                reports += self.switches.overrule(overruled, int(times[0]))
             switched[run.start] = self._follow_switches()
             readings[run, self._topology.dead] = np.nan
             parts.append(self._estimate(readings[run], values[run, area.input_width :]))
-            blind = self._projection(self._topology, ()).variance[area.places] < BLIND
-            parts[-1].residual[:, blind & ~area.model.equations.is_current] = np.nan
+            parts[-1].residual[:, self._projection(self._topology, ()).blind[area.places]] = np.nan
             injections.append(self._injections(readings[run], parts[-1]))
         estimates = (
             parts[0]
             if len(parts) == 1
             else Estimates(*map(np.concatenate, zip(*parts, strict=True)))
         )
-        white = area.conditioning.apply(estimates, self._previous)
+        switched[0] |= (self.trusted != self._was_trusted).any()
+        self._was_trusted = self.trusted.copy()
+        white = area.conditioning.apply(area.model.equations, estimates, self._previous)
         return Residuals(estimates, white, np.concatenate(injections), switched, reports)
 
     def _follow_switches(self) -> bool:
@@ -103,9 +108,9 @@ class ResidualSource:
             return np.zeros((len(readings), 0))
         model, states = self._probes(self._topology)
         injections = model.values(estimates.states.take(states, axis=1))
-        unsure = np.isnan(readings) | (np.abs(estimates.residual) > _DOUBTFUL)
+        unsure = np.isnan(readings) | (np.abs(estimates.residual) > _DOUBTFUL) | ~self.trusted
         if unsure.any():
-            injections[unsure.astype(np.float32) @ self._at_watched > 0] = np.nan
+            injections[unsure @ self._at_watched > 0] = np.nan
         return injections
 
     def misplaced_branch(self, values: Floats, state: Floats) -> int | None:
@@ -115,11 +120,11 @@ class ResidualSource:
 
     def snapshot(self) -> State:
         parts = {"estimator": self._estimator.snapshot(), "switches": self.switches.snapshot()}
-        return {**parts, "previous": self._previous.copy()}
+        return {**parts, "previous": self._previous.copy(), "was_trusted": self._was_trusted}
 
     def restore(self, state: State) -> None:
         self.switches.restore(state["switches"])
         self._topology = self.switches.topology
         self._estimator.model = self._topology.model
         self._estimator.restore(state["estimator"])
-        self._previous[:] = state["previous"]
+        self._previous[:], self._was_trusted = state["previous"], state["was_trusted"]

@@ -72,17 +72,17 @@ class Suspects:
             branch = self._source.misplaced_branch(values[0], residuals.estimates.states[0])
             if branch is not None:
                 self._rewind(before)
-                settled = self._source.switches.overrule(branch, int(times[0]))
                 self._signed.forget(self.trusted)
-                residuals, statistic = self._run(times, values)
-                residuals.reports.extend(settled)
+                residuals, statistic = self._run(times, values, branch)
         self._recent.remember(times, residuals)
         if not turning:
             self._suspect_more(0, np.isfinite(residuals.white[0]))
         return residuals, statistic
 
-    def _run(self, times: Ints, values: Floats) -> tuple[Residuals, Floats]:
-        residuals = self._source.update(times, values)
+    def _run(
+        self, times: Ints, values: Floats, overruled: int | None = None
+    ) -> tuple[Residuals, Floats]:
+        residuals = self._source.update(times, values, overruled)
         reach = residuals.estimates.reach
         return residuals, self._signed.update(residuals.white, reach, self.counted, times)
 

@@ -93,7 +93,7 @@ class Switches:
         self._flipped ^= {branch}
         if branch in self._doubts:
             return self._settle(branch, time)
-        self._doubts[branch] = (time, 0)
+        self._doubts[branch] = (time, 1)
         return []
 
     def _settle(self, branch: int, time: int) -> list[Report]:

@@ -25,7 +25,7 @@ _LEAST_DIFFERENCES = 50
 _MOST_MODES = 4
 _QUIET_SCANS = 10
 # An injection this many times less sure, in variance, than a meter's reading is not followed.
-_UNSURE = 100.0
+_UNSURE = 4.0
 
 
 class TransferSettings(Options):

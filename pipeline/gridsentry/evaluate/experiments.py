@@ -1,0 +1,24 @@
+"""Every experiment, by name. Its docstring is its description."""
+
+from gridsentry.evaluate.admm_rounds import admm
+from gridsentry.evaluate.attack_families import attacks, transfer
+from gridsentry.evaluate.delay import delay, messages
+from gridsentry.evaluate.false_alarms import false_alarms
+from gridsentry.evaluate.headline import headline
+from gridsentry.evaluate.huang import huang
+from gridsentry.evaluate.li_yilmaz_wang import li_yilmaz_wang
+from gridsentry.evaluate.own_site import site
+from gridsentry.evaluate.results import Experiment
+
+EXPERIMENTS: dict[str, Experiment] = {
+    "headline": headline,
+    "delay": delay,
+    "false-alarms": false_alarms,
+    "attacks": attacks,
+    "transfer": transfer,
+    "messages": messages,
+    "li-yilmaz-wang": li_yilmaz_wang,
+    "huang": huang,
+    "admm": admm,
+    "site": site,
+}
