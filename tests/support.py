@@ -13,8 +13,9 @@ import pytest
 
 from gridsentry.engine.local import replay_locally
 from gridsentry.evaluate.scoring import score
+from gridsentry.simulate.families import play, read_scenario
 from gridsentry.simulate.run import simulate
-from gridsentry.simulate.scenario import Scenario, read_scenario
+from gridsentry.simulate.scenario import Scenario
 from gridsentry.site.fitting import fit_history
 from gridsentry.site.plan import Plan
 
@@ -38,7 +39,7 @@ def fitted_plan(simulation):
 @cache
 def bundled(name="attack-kinds"):
     """A bundled scenario's simulation, and its fitted plan."""
-    simulation = simulate(read_scenario(name))
+    simulation = play(read_scenario(name))
     return simulation, fitted_plan(simulation)
 
 
@@ -55,7 +56,7 @@ def raised(alarms, kind="false-data"):
 
 
 def assert_found_and_nothing_else(simulation, alarms):
-    outcomes, false_alarms = score(simulation.truth, alarms, 10 * simulation.scenario.rtu.interval)
+    outcomes, false_alarms = score(simulation.truth, alarms, 10 * simulation.pace)
     wrong = [(o.truth, o.alarm and o.alarm.summary) for o in outcomes if not o.named_rightly]
     assert outcomes
     assert not wrong, wrong

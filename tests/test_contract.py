@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from gridsentry.detect.registry import SETTINGS, STATISTICS
+from gridsentry.detect.registry import SETTINGS, STANDALONE, STATISTICS
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.codec import decode, encode
 from gridsentry.engine.local import LocalEngine
@@ -43,6 +43,16 @@ SUBJECTS = {
 }
 
 
+# Those that decide alone run on their family's bundled scenario.
+SCENARIOS = {"outage": "outages", "dynwatch": "outages", "dynwatch-local": "outages"}
+SCENARIOS |= {"balance": "agc", "ou-mle": "agc", "harmonic": "waveform", "smc": "waveform"}
+for detector in STANDALONE:
+    SUBJECTS[detector] = lambda name=SCENARIOS[detector]: (
+        bundled(name)[1],
+        bundled(name)[0].attacked,
+    )
+
+
 def test_every_detector_is_a_subject():
     assert SUBJECTS.keys() == SETTINGS.keys()
 
@@ -70,16 +80,22 @@ def run(plan, recording, rows, restarts=(), replay=True):
     return written
 
 
+def scale(subject):
+    """A waveform has too many samples to take one at a time."""
+    return max(1, len(subject[1].times) // 2000) | 1
+
+
 def only(kind, records):
     return [record for record in records if isinstance(record, kind)]
 
 
 @pytest.mark.parametrize("rows", [1, 7, 333])
 def test_any_cut_into_blocks_gives_the_same_alarms_and_windows(subject, rows):
+    rows *= scale(subject)
     whole, cut = run(*subject, 100_000), run(*subject, rows)
     assert_same_alarms(only(Alarm, cut), only(Alarm, whole))
     windows = [sorted(only(Window, r), key=lambda w: (w.lane, w.start)) for r in (cut, whole)]
-    assert windows[0]
+    assert bool(windows[0]) >= bool(subject[0].scoring_lanes)
     for one, other in zip(*windows, strict=True):
         assert (one.start, one.scans) == (other.start, other.scans)
         np.testing.assert_allclose(one.mean, other.mean, atol=1e-9)
@@ -87,8 +103,8 @@ def test_any_cut_into_blocks_gives_the_same_alarms_and_windows(subject, rows):
 
 @pytest.mark.parametrize("replay", [True, False])
 def test_a_restore_at_any_point_writes_the_same_bytes(subject, replay):
-    plain = run(*subject, 23, replay=replay)
-    restarted = run(*subject, 23, restarts=range(10_000), replay=replay)
+    plain = run(*subject, 23 * scale(subject), replay=replay)
+    restarted = run(*subject, 23 * scale(subject), restarts=range(10_000), replay=replay)
     assert only(Alarm, plain)
     assert list(map(encode, restarted)) == list(map(encode, plain))
 

@@ -31,15 +31,20 @@ def _sources(recordings: Sequence[_Path | pd.DataFrame]) -> list[jobs.Source]:
 
 
 def init(
-    case: _Path,
+    case: _Path | None,
     site: _Path,
     *,
     meters: _Path | None = None,
     areas: int | None = None,
     name: str | None = None,
 ) -> None:
-    """Make the folder `site` from a case file, or from a bundled case such as "case118"."""
-    made = create_site(Path(case), Path(site), Path(meters) if meters else None, areas, name)
+    """Make the folder `site` from a case file, or from a bundled case such as "case118".
+
+    A site with only AGC signals or waveforms needs no case.
+    """
+    made = create_site(
+        Path(case) if case else None, Path(site), Path(meters) if meters else None, areas, name
+    )
     jobs.tell(made.notes)
 
 

@@ -1,7 +1,9 @@
 """The failures that reach a user as one message, with no traceback."""
 
 import difflib
+import importlib
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 MOST_LISTED = 8
 
@@ -38,3 +40,13 @@ def raise_faults(faults: Sequence[str]) -> None:
         rest = len(faults) - MOST_LISTED
         more = [f"... and {rest} more faults."] if rest > 0 else []
         raise InputError("\n".join([*faults[:MOST_LISTED], *more]))
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """A module that only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'This needs {module}. In GridSentry\'s folder, run: pip install ".[{extra}]"'
+        ) from None

@@ -43,10 +43,10 @@ def load_recording(site: Site, sources: Sequence[Source]) -> Recording:
 def make_plan(site: Site, recording: Recording | None = None) -> Plan:
     """Warns when the site has no fit, or the recording does not suit the one that it has."""
     timing = (
-        learn_timing(recording, site.is_status, site.settings.scan_interval) if recording else None
+        learn_timing(recording, site.meters, site.settings.scan_interval) if recording else None
     )
     plan = Plan(site, timing)
-    if site.fit is None:
+    if site.fit is None and plan.scoring_lanes:
         _log.warning(
             "%s has no fit, so it runs on the stated sigmas and line data. On real readings that"
             " gives false alarms, and `transfer` stays off: run `gridsentry fit` on clean history.",

@@ -80,14 +80,14 @@ def test_the_threshold_for_a_deadline_just_meets_it():
 
 
 def test_a_deadline_is_a_setting_of_a_central_site():
-    rao = {"deadline_scans": 10, "attack_sigmas": 7}
+    rao = {"deadline_scans": 10, "attack_sigmas": 5}
     simulation = simulated(
         history="6h", site={"projection": "central", "detectors": ["rao"], "rao": rao}
     )
     plan = fitted_plan(simulation)
     degrees = plan.area(plan.scoring_lanes[0]).variance[:82].sum()
     chain = Chain(degrees, plan.thresholds["rao"] * math.sqrt(2 * degrees))
-    assert chain.miss_ratio(49, 10) == pytest.approx(0.05, abs=0.005)
+    assert chain.miss_ratio(25, 10) == pytest.approx(0.05, abs=0.005)
     spread = Plan(simulation.site.with_settings(projection="overlap"))
     with pytest.raises(InputError, match='needs projection = "central"'):
         _ = spread.thresholds

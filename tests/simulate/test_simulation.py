@@ -6,7 +6,7 @@ import pytest
 import gridsentry
 from gridsentry import InputError
 from gridsentry.engine.feed import Feed
-from gridsentry.simulate.scenario import read_scenario
+from gridsentry.simulate.families import read_scenario
 from tests.support import attack, simulated
 
 SHORT = {"history": "2h", "duration": "3h"}

@@ -6,6 +6,7 @@ import pytest
 import gridsentry
 from gridsentry import InputError
 from gridsentry.formats.recording import Recording
+from gridsentry.grid.meters import Meter
 from gridsentry.site.check import moved_most
 from gridsentry.site.fitting import fit_history
 from gridsentry.site.folder import open_site
@@ -28,14 +29,14 @@ OFFSET = attack(meters=["P 2-3/1"], sigmas=4)
 
 def test_line_errors_alarm_at_once_until_they_are_fitted():
     simulation = simulated(attack=[OFFSET], errors={"line": 0.05})
-    unfitted = Plan(simulation.site, learn_timing(simulation.history, simulation.site.is_status))
+    unfitted = Plan(simulation.site, learn_timing(simulation.history, simulation.site.meters))
     assert raised(alarms_of(simulation, unfitted))[0].time < simulation.truth[0].start
     assert_found_and_nothing_else(simulation, alarms_of(simulation))
 
 
 def test_an_exact_grid_needs_no_fit():
     simulation = simulated(attack=[OFFSET], errors={"line": 0, "gain": 0})
-    unfitted = Plan(simulation.site, learn_timing(simulation.history, simulation.site.is_status))
+    unfitted = Plan(simulation.site, learn_timing(simulation.history, simulation.site.meters))
     assert_found_and_nothing_else(simulation, alarms_of(simulation, unfitted))
 
 
@@ -110,7 +111,7 @@ def test_scans_are_found_whatever_their_phase_and_jitter(phase):
     random = np.random.default_rng(0)
     times = ((phase + 30 * np.arange(500) + random.uniform(-0.2, 0.2, 500)) * SECOND).astype(int)
     (stream,) = learn_timing(
-        Recording(times, random.normal(size=(500, 2))), np.zeros(2, bool)
+        Recording(times, random.normal(size=(500, 2))), [Meter("a", "v", 0)] * 2
     ).streams
     assert stream.interval == 30 * SECOND
     assert set(np.diff(stream.scan_of(times))) == {1}

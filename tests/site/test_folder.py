@@ -97,7 +97,7 @@ def test_an_existing_site_is_left_alone(tmp_path):
         ('# model = "ac"', 'model = "acdc"', "'ac' or 'dc'"),
         ('# model = "ac"', "model = ac", "Invalid value"),
         ("# slack", "slak", r"'signed.slak'. Did you mean 'slack'"),
-        ('# detectors = ["signed"', 'detectors = ["signd"', "Did you mean 'signed'"),
+        ('detectors = ["signed"', 'detectors = ["signd"', "Did you mean 'signed'"),
     ],
 )
 def test_a_mistyped_setting_is_named_with_its_line(tmp_path, old, new, message):

@@ -26,7 +26,7 @@ def check(site: SiteFolder, json: Json = False) -> None:
     say(f"{site} is valid: {outline_text(plan.site)}. {fitted}")
     say(f"Blind meters, which nothing checks: {', '.join(blind.id) or 'none'}.")
     if len(unread):
-        say(f"Not read by the {plan.settings.model} model: {', '.join(unread.id)}.")
+        say(f"Not read by any detector: {', '.join(unread.id)}.")
     say(f"Weak meters, where most of an error hides in the estimate: {len(weak) or 'none'}.")
     rows = [
         (meter.id, meter.area, f"{meter.visible:.2%}", f"{meter.one_sigma_error:.3g} {meter.unit}")

@@ -13,6 +13,6 @@ def demo(
     """Attack a simulated grid, and watch the alarms come through a local Kafka."""
     from gridsentry.cli.output import results
     from gridsentry.demo.run import run_demo
-    from gridsentry.simulate.scenario import read_scenario
+    from gridsentry.simulate.families import read_scenario
 
     run_demo(read_scenario(scenario), results, speed, local=local)

@@ -33,4 +33,5 @@ def fit(site: SiteFolder, files: Recordings, json: Json = False) -> None:
         say(f"For one false alarm in {period}, {name} alarms at {threshold:.1f} ({how}).")
     for what, changes in (("Line reactances", lines), ("Meter gains", meters)):
         listed = ", ".join(f"{name} {change:+.1%}" for name, change in changes.items())
-        say(f"{what} that moved most: {listed}.")
+        if changes:
+            say(f"{what} that moved most: {listed}.")

@@ -7,10 +7,11 @@ from gridsentry.cli.arguments import Json
 
 
 def init(
-    case: Annotated[
-        str, typer.Argument(metavar="CASE", help="A case file, or a name like case118.")
-    ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="SITE", help="The new folder.")],
+    case: Annotated[
+        str | None,
+        typer.Argument(metavar="[CASE]", help="A case file, or a name like case118."),
+    ] = None,
     meters: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="A meter list. Without one, meter everything."),

@@ -26,12 +26,11 @@ def simulate(
     from gridsentry.cli.publish import connect, send
     from gridsentry.engine.feed import Feed
     from gridsentry.errors import some_of
-    from gridsentry.simulate.run import simulate as run
-    from gridsentry.simulate.scenario import read_scenario
+    from gridsentry.simulate.families import play, read_scenario
 
     chosen, cluster = read_scenario(scenario), connect(broker) if broker else None
     with progress_bar("Simulating") as advance:
-        simulation = run(chosen)
+        simulation = play(chosen)
         if output:
             advance(0.5, "Writing")
             simulation.write(output)

@@ -17,8 +17,8 @@ from gridsentry.engine.kafka.processes import running_workers
 from gridsentry.engine.kafka.streams import read_topics
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.engine.local import LocalEngine, warm_up
-from gridsentry.simulate.run import Simulation, simulate
-from gridsentry.simulate.scenario import Scenario
+from gridsentry.simulate.families import play
+from gridsentry.simulate.simulation import BaseScenario, Simulation
 from gridsentry.site.fitting import fit_history
 from gridsentry.site.plan import Plan
 from gridsentry.stages.records import Record
@@ -31,10 +31,10 @@ _QUIET_SECONDS = 3.0
 _log = logging.getLogger("gridsentry")
 
 
-def run_demo(scenario: Scenario, console: Console, speed: float | None, *, local: bool) -> None:
+def run_demo(scenario: BaseScenario, console: Console, speed: float | None, *, local: bool) -> None:
     _log.info("%s", scenario.description or scenario.name)
     _log.info("Simulating the grid, and fitting to its history. A first run also compiles.")
-    simulation = simulate(scenario)
+    simulation = play(scenario)
     plan = Plan(fit_history(simulation.site, simulation.history))
     warm_up(plan)
     speed = speed or max(scenario.duration / SECOND / _PLAYING_SECONDS, 1.0)
@@ -75,7 +75,7 @@ def _on_kafka(
     reading = read_topics(cluster, topics, ["levels", "alarms"], follow=True, patience=0.005)
     output, writer = stack.enter_context(closing(reading)), Writer(cluster)
 
-    def play() -> Iterator[list[Record]]:
+    def played() -> Iterator[list[Record]]:
         for batch, _ in Feed(plan.site, simulation.attacked).live(speed, simulation.delays):
             for arrival in batch:
                 topics.publish(writer, arrival)
@@ -88,4 +88,4 @@ def _on_kafka(
                 heard = time.monotonic()
                 yield records
 
-    return play()
+    return played()

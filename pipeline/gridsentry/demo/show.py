@@ -8,7 +8,7 @@ from rich.console import Console, RenderableType
 from gridsentry.alerts.terminal import alarm_line, table
 from gridsentry.detect.base import SUM
 from gridsentry.evaluate.scoring import Outcome, score
-from gridsentry.simulate.attacks import Truth
+from gridsentry.simulate.simulation import Truth
 from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Levels, Record
@@ -23,7 +23,7 @@ class Show:
 
     def __init__(self, plan: Plan, console: Console) -> None:
         self._plan, self._console = plan, console
-        self._detector, self._threshold = next(iter(plan.thresholds.items()))
+        self._detector, self._threshold = next(iter(plan.thresholds.items()), ("", 1.0))
         self._levels = {lane.name: 0.0 for lane in plan.scoring_lanes}
         self._latest: dict[str, Levels] = {}
         self._with_reports = self._heartbeats = 0
@@ -46,7 +46,7 @@ class Show:
             elif isinstance(record, Alarm):
                 self.alarms.append(record)
                 self._console.print(alarm_line(record), soft_wrap=True)
-                if not self._console.is_terminal:
+                if self._levels and not self._console.is_terminal:
                     levels = (f"{name} {level:.0f}" for name, level in self._by_area().items())
                     self._console.print(f"{'':22}levels: {', '.join(levels)}", soft_wrap=True)
 
@@ -64,6 +64,8 @@ class Show:
 
         rows = [(name, f"{level:5.1f}", bar(level)) for name, level in self._by_area().items()]
         time = format_time(self.through)[:19] if self.through > NEVER else ""
+        if not self._levels:
+            return time
         return table([time, "Level", f"The sum alarms at {self._threshold:.1f}"], rows)
 
     def conclude(self, truths: list[Truth]) -> None:

@@ -9,6 +9,7 @@ from gridsentry.times import DAY, SECOND, format_time
 
 FALSE_DATA = "false-data"
 OUTAGE = "outage"
+DISTURBANCE = "disturbance"
 DATA_QUALITY = "data-quality"
 
 # The cause whose levels fusion adds up over the whole grid.

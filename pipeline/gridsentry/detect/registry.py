@@ -5,6 +5,7 @@ from gridsentry.detect.residual.rao import Rao
 from gridsentry.detect.residual.signed import Signed
 from gridsentry.detect.residual.statistic import Statistic
 from gridsentry.detect.residual.transfer import Transfer
+from gridsentry.detect.standalone import Standalone
 from gridsentry.options import Options
 
 # Summed over the areas. Together they share the site's false-alarm period.
@@ -14,8 +15,11 @@ STATISTICS: dict[str, type[Statistic]] = {
     "rao": Rao,
 }
 
+STANDALONE: dict[str, type[Standalone]] = {}
+
 # Each detector has a table of its own in `site.toml`.
 SETTINGS: dict[str, type[Options]] = {
     **{name: statistic.Settings for name, statistic in STATISTICS.items()},
     "transfer": Transfer.Settings,
+    **{name: detector.Settings for name, detector in STANDALONE.items()},
 }

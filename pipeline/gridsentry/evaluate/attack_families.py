@@ -76,7 +76,8 @@ def transfer(run: Run) -> list[Result]:
         for alarm in replay_locally(plan, clean.attacked)
         if alarm.detector == "transfer"
     }
-    network, rows = plan.site.network, [{"attack": "none", "warnings_a_day": len(warnings) / days}]
+    network = plan.site.network
+    rows: list[dict[str, Any]] = [{"attack": "none", "warnings_a_day": len(warnings) / days}]
     for mw, rise in ((10, "0s"), (20, "0s"), (20, "5min"), (20, "30min")):
         shifted = [_patch(network, random) for _ in range(trials)]
         shifts = [

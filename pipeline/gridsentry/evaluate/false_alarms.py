@@ -33,7 +33,7 @@ def false_alarms(run: Run) -> list[Result]:
     """Asked against measured false-alarm period, on Gaussian and on rough data."""
     periods, rows = run.size([100, 300], [1000, 10_000, 100_000]), []
     for case, scans in run.size(
-        {"case14": 5000}, {"case14": 4_000_000, "case118": 1_500_000}
+        {"case14": 5000}, {"case14": 3_000_000, "case118": 1_000_000}
     ).items():
         for noise, errors in _NOISES.items():
             made = grids.simulation(

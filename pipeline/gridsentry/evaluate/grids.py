@@ -8,7 +8,7 @@ import numpy as np
 
 from gridsentry.formats.cases import read_case
 from gridsentry.grid.meters import place_meter
-from gridsentry.simulate.run import Simulation, simulate
+from gridsentry.simulate.run import GridSimulation, simulate
 from gridsentry.simulate.scenario import Scenario
 from gridsentry.site.folder import Site
 from gridsentry.site.settings import Settings
@@ -23,7 +23,7 @@ _PAPER_METERS = {
 }
 
 
-def simulation(case: str, seed: int = 1, **settings: Any) -> Simulation:
+def simulation(case: str, seed: int = 1, **settings: Any) -> GridSimulation:
     """By default a scan every 30 s, with a day of history."""
     usual = {"history": "1d", "duration": "1min", "rtu": {"interval": "30s"}}
     return simulate(Scenario.model_validate({"case": case, "seed": seed, **usual, **settings}))

@@ -63,7 +63,7 @@ def huang(run: Run) -> list[Result]:
         for name, figure, sample in zip(names, predicted, samples, strict=True):
             row = {"figure": name, "threshold": threshold}
             rows.append(row | {"from": "chain", "value": figure, "gap": figure / sample.mean() - 1})
-            rows.append(row | {"from": "simulation", **mean("value", sample * 1.0)})
+            rows.append(row | {"from": "simulation", **mean("value", sample.astype(float))})
     title = f"rao with {degrees} degrees of freedom, against an attack of non-centrality {energy:g}"
     return [
         Result(

@@ -43,7 +43,7 @@ def site(run: Run) -> list[Result]:
             meter, variance = area.meters[column], area.variance[column]
             # Offsets that move the residual by under half a sigma are never found in time.
             sizes = [s for s in _SIZES if variance >= BLIND and s * variance**0.5 >= 0.5]
-            row = {"meter": meter.id, "area": meter.area, "unit": meter.unit}
+            row: dict[str, object] = {"meter": meter.id, "area": meter.area, "unit": meter.unit}
             for size in sizes:
                 offset = size * meter.sigma * np.eye(1, values.shape[1], column)
                 delays = _delays(plan, detector, starts, offset)

@@ -109,7 +109,7 @@ def _draw(table: pd.DataFrame, plot: Plot, title: str) -> Any:
         axes.tick_params("x", labelrotation=0 if joined == "-" else 60)
         axes.grid(alpha=0.3)
     if plot.series:
-        figure.legend(lines.values(), lines.keys(), loc="outside right center")
+        figure.legend(list(lines.values()), list(lines), loc="outside right center")
     return figure
 
 

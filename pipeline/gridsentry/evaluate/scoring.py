@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gridsentry.detect.base import DATA_QUALITY
-from gridsentry.simulate.attacks import Truth
+from gridsentry.simulate.simulation import Truth
 from gridsentry.stages.alarm import CLEARED, RAISED, Alarm
 
 

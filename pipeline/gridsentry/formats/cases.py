@@ -22,7 +22,10 @@ class Case:
     text: str
 
 
-def read_case(case: str | Path) -> Case:
+def read_case(case: str | Path | None) -> Case:
+    """For None, the case of a site that has no grid."""
+    if case is None:
+        return Case(Network.empty(), "")
     source = str(case)
     if Path(case).exists() or not re.fullmatch(r"case\w+", source):
         text = read_text(Path(case))

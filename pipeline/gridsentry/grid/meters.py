@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from gridsentry.grid.network import Network
 
-NO_BRANCH = -1
+NO_BUS = NO_BRANCH = -1
 
 # The first unit of each kind is its default.
 UNITS = {
@@ -16,7 +16,14 @@ UNITS = {
     "i": ("pu", "kA", "A"),
     "ia": ("deg", "rad"),
     "status": ("",),
+    "f": ("Hz", "mHz"),
+    "pref": ("MW", "kW", "GW"),
+    "ptie": ("MW", "kW", "GW"),
+    "wave": ("",),
 }
+# These are placed by area or by device, and need no grid case. Their `per_unit` gives Hz or MW.
+AGC_KINDS = ("f", "pref", "ptie")
+OFF_GRID = (*AGC_KINDS, "wave")
 ANGLES = ("va", "ia")
 NEEDS_BRANCH = ("i", "ia", "status")
 
@@ -51,6 +58,8 @@ class Meter:
     device: str = ""
     area: str = ""
     firm: bool = False
+    to_area: str = ""
+    phase: str = ""
 
 
 def per_unit(unit: str, network: Network, bus: int) -> float:
@@ -94,6 +103,24 @@ def place_meter(
             other = network.buses.number[far_bus(network, bus, branch)]
             name += f"-{other}/{network.circuit_of(branch)}"
     return Meter(name, kind, bus, branch, sigma, unit, scale, device or f"bus {number}", area)
+
+
+def off_grid_meter(
+    name: str,
+    kind: str,
+    area: str,
+    *,
+    sigma: float | None = None,
+    unit: str | None = None,
+    device: str = "",
+    to_area: str = "",
+    phase: str = "",
+) -> Meter:
+    """An AGC signal or a waveform. Its noise is learned, so a sigma of 0 means not stated."""
+    unit = UNITS[kind][0] if unit is None else unit
+    scale = 1.0 if kind == "wave" else {"Hz": 1.0, "mHz": 1e-3, **_MEGAWATTS}[unit]
+    place = (NO_BUS, NO_BRANCH, sigma or 0.0, unit, scale, device or f"AGC {area}", area)
+    return Meter(name, kind, *place, to_area=to_area, phase=phase)
 
 
 def far_bus(network: Network, bus: int, branch: int) -> int:

@@ -51,6 +51,16 @@ class Network:
     branches: Branches
     generators: Generators
 
+    @classmethod
+    def empty(cls) -> "Network":
+        ints, floats, pairs, mask = (np.zeros(0, kind) for kind in (int, float, complex, bool))
+        return cls(
+            100.0,
+            Buses(ints, ints, floats, pairs, pairs, pairs, mask, mask),
+            Branches(ints, ints, floats, floats, floats, pairs, mask),
+            Generators(ints, pairs, floats, mask),
+        )
+
     @property
     def bus_count(self) -> int:
         return len(self.buses.number)

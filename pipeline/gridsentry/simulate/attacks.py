@@ -1,8 +1,7 @@
 """Falsifying readings, and the truth about it."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,22 +12,8 @@ from gridsentry.grid.meters import ANGLES, NO_BRANCH, Meter
 from gridsentry.grid.model import KINDS_READ, MeasurementModel
 from gridsentry.simulate.grid import TrueGrid, bus_position
 from gridsentry.simulate.scenario import Attack
+from gridsentry.simulate.simulation import Truth
 from gridsentry.site.folder import Site
-from gridsentry.times import format_time
-
-
-@dataclass(frozen=True)
-class Truth:
-    """`start` and `end` are the times of the first and last readings that were touched."""
-
-    kind: str
-    start: int
-    end: int
-    meters: list[str]
-    devices: list[str]
-
-    def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "start": format_time(self.start), "end": format_time(self.end)}
 
 
 def falsify(

@@ -1,16 +1,11 @@
-"""Scenario files."""
+"""Scenarios on a grid case, with RTUs and PMUs."""
 
-from datetime import UTC, datetime
-from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from gridsentry.errors import InputError, did_you_mean
-from gridsentry.formats.toml import read_toml
 from gridsentry.options import Duration, Options, PositiveDuration, written_as
-from gridsentry.resources import bundled
-from gridsentry.site.settings import Name, topic_safe
+from gridsentry.simulate.simulation import BaseScenario
 
 AttackKind = Literal[
     "offset",
@@ -128,36 +123,13 @@ class Errors(Options):
     late_by: Duration = written_as("500ms")
 
 
-class Scenario(Options):
-    name: Name | None = None
-    description: str = ""
+class Scenario(BaseScenario):
     case: str
     meters: str | None = None
     areas: int | None = Field(default=None, ge=1)
-    seed: int = Field(default=1, ge=0)
-    start: datetime = datetime(2024, 6, 3, 9, tzinfo=UTC)
-    history: PositiveDuration
-    duration: PositiveDuration
     rtu: Rtus = Rtus()
     pmu: Pmus = Pmus()
     load: Load = Load()
     errors: Errors = Errors()
-    site: dict[str, Any] = Field(default={})
     event: list[Event] = Field(default=[])
     attack: list[Attack] = Field(default=[])
-
-
-def read_scenario(name: str | Path) -> Scenario:
-    """A file, or a bundled scenario by name. Its files are found beside it."""
-    path, known = Path(name), {path.stem: path for path in bundled("replay").glob("*.toml")}
-    if not path.is_file() and str(name) not in known:
-        raise InputError(
-            f"{name}: there is no such scenario file. The bundled ones are"
-            f" {', '.join(sorted(known))}.{did_you_mean(str(name), known)}"
-        )
-    path = path if path.is_file() else known[str(name)]
-    scenario = read_toml(path, Scenario)
-    files = {"case": scenario.case, "meters": scenario.meters}
-    beside = {key: path.parent / file for key, file in files.items() if file}
-    found = {key: str(file) for key, file in beside.items() if file.exists()}
-    return scenario.model_copy(update={**found, "name": scenario.name or topic_safe(path.stem)})

@@ -20,14 +20,18 @@ def coverage(plan: Plan) -> pd.DataFrame:
 
     visible: the share of an error's variance that shows in the meter's own residual.
     one_sigma_error: the error, in `unit`, that moves that residual by one sigma.
-    status: "checked", "weak", "blind" (nothing checks it) or "unread" (not in the model).
+    status: "checked", "weak", "blind" (nothing checks it) or "unread" (by any detector).
     """
     meters = plan.site.meters
     visible = np.full(len(meters), np.nan)
     for lane in plan.scoring_lanes:
         area = plan.area(lane)
         np.fmax.at(visible, lane.meters[lane.scored], area.variance[area.scored])
-    faults = [plan.site.is_status, np.isnan(visible), visible < BLIND, visible < WEAK]
+    alone = [
+        m for lane in plan.lanes for n, at in lane.units for m in plan.site.units[n][at].meters
+    ]
+    otherwise = (plan.site.is_status | np.isin(range(len(meters)), alone)) & np.isnan(visible)
+    faults = [otherwise, np.isnan(visible), visible < BLIND, visible < WEAK]
     reach = np.sqrt(np.where(visible < BLIND, np.nan, visible))
     return pd.DataFrame(
         {
@@ -43,6 +47,8 @@ def coverage(plan: Plan) -> pd.DataFrame:
 
 def exposure(plan: Plan) -> dict[str, Any]:
     """What the whole grid's meters, taken together, leave open."""
+    if not plan.central_lanes:
+        return {"unobservable_buses": [], "indistinguishable": [], "stealthy": [], "add": []}
     area = plan.area(plan.central_lanes[-1])
     study = Exposure(area.network, area.meters, area.name)
     openings = study.openings(_MOST_ADVISED)
@@ -56,6 +62,8 @@ def exposure(plan: Plan) -> dict[str, Any]:
 
 def moved_most(plan: Plan) -> tuple[dict[str, float], dict[str, float]]:
     """The largest relative corrections of the fit: to lines' reactances, and to meters' gains."""
+    if not plan.scoring_lanes:
+        return {}, {}
     site, calibration = plan.site, plan.calibration
     reactance, gain = calibration.lines[1] - 1, calibration.gain - 1
     lines, meters = (np.argsort(-np.abs(change))[:_MOST_MOVED] for change in (reactance, gain))

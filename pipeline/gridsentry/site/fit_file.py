@@ -33,14 +33,15 @@ class LaneFit:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`basis` is a hash of all that it was learned for."""
+    """`basis` is a hash of all that it was learned for. `learned` is for `Standalone` units."""
 
     id: str
     basis: str
     timing: Timing
-    calibration: Calibration
+    calibration: Calibration | None
     lanes: dict[str, LaneFit]
     curves: dict[str, FalseAlarmCurve]
+    learned: dict[str, State]
 
 
 def write_fit(path: Path, fit: Fit) -> None:
@@ -57,9 +58,10 @@ def read_fit(path: Path) -> Fit:
             saved["id"],
             saved["basis"],
             Timing(**{**timing, "streams": [Stream(**stream) for stream in timing["streams"]]}),
-            Calibration(**saved["calibration"]),
+            saved["calibration"] and Calibration(**saved["calibration"]),
             {name: LaneFit.from_state(lane) for name, lane in saved["lanes"].items()},
             {name: FalseAlarmCurve(**curve) for name, curve in saved["curves"].items()},
+            saved["learned"],
         )
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path}: the file is damaged. Run `gridsentry fit` again.") from None

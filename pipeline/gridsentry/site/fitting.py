@@ -2,11 +2,11 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
-from gridsentry.detect.registry import STATISTICS
+from gridsentry.detect.registry import STANDALONE, STATISTICS
 from gridsentry.detect.residual.calibration import (
     GAUSS_NEWTON_STEPS,
     Calibration,
@@ -26,12 +26,12 @@ from gridsentry.formats.recording import Recording
 from gridsentry.grid.meters import Meter
 from gridsentry.site.fit_file import Fit, LaneFit
 from gridsentry.site.folder import Site
-from gridsentry.site.lanes import area_model
-from gridsentry.site.plan import Plan, curve_key, simulated_scans
+from gridsentry.site.lanes import area_model, stream_for
+from gridsentry.site.plan import Plan, curve_key, simulated_scans, unit_key
 from gridsentry.site.scan_buffer import line_up
 from gridsentry.site.screening import screen_history
-from gridsentry.site.timing import Timing, learn_timing
-from gridsentry.state import digest
+from gridsentry.site.timing import learn_timing
+from gridsentry.state import State, digest, pack
 
 # Told what is being done, and the share of the whole that is finished.
 Progress = Callable[[str, float], None]
@@ -46,37 +46,63 @@ _SIMULATED_READINGS = 4e8
 
 def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: None) -> Site:
     """The site with a new fit, not yet saved, and notes on what looked wrong."""
-    timing = learn_timing(history, site.is_status, site.settings.scan_interval)
+    timing = learn_timing(history, site.meters, site.settings.scan_interval)
     streams = range(len(timing.streams) if timing else 0)
-    scans = [_thinned(line_up(history, timing, stream)) for stream in streams if timing]
+    scans = [line_up(history, timing, stream) for stream in streams if timing]
     count = min((len(part.times) for part in scans), default=1)
     if timing is None or count < LEAST_SCANS:
         raise InputError(
             f"The history has {count} scans, and a fit needs at least {LEAST_SCANS}."
             " Give a day or more of clean readings."
         )
-    notes = []
+    notes: list[str] = []
+    plan = Plan(replace(site, fit=None), timing)
+    fit = Fit("", site.basis, timing, None, {}, {}, _learn_units(plan, scans, notes))
+    if plan.scoring_lanes:
+        fit = _with_residuals(plan, fit, [_thinned(part) for part in scans], notes, progress)
+    content = hashlib.sha256(pack(asdict(fit))).hexdigest()
+    return replace(site, fit=replace(fit, id=digest(content)), notes=notes)
+
+
+def _learn_units(plan: Plan, scans: list[Recording], notes: list[str]) -> dict[str, State]:
+    """For the detectors that are off too, so that any can be turned on with no new fit."""
+    site, learned = plan.site, {}
+    for name, units in site.units.items():
+        for unit in units:
+            part = scans[stream_for(unit, plan.timing)]
+            try:
+                found = STANDALONE[name].learn(
+                    plan.setup(name, unit), part.times, part.values[:, unit.meters]
+                )
+            except ValueError as fault:
+                notes += [f"{name} has no fit: {fault}."] * (name in site.settings.detectors)
+                continue
+            if found is not None:
+                learned[unit_key(site, name, unit)] = found
+    return learned
+
+
+def _with_residuals(
+    unfitted: Plan, fit: Fit, scans: list[Recording], notes: list[str], progress: Progress
+) -> Fit:
+    site, count = unfitted.site, len(scans[unfitted.central_lanes[-1].stream].times)
     if count < ENOUGH_SCANS:
         notes.append(f"The history has only {count} scans. A day or more makes a safer fit.")
-
-    fitted = _learn(site, timing, scans, progress)
+    fit = _learn(unfitted, fit, scans, progress)
     progress("Looking for bad data in the history", 0.6)
-    if spoilt := screen_history(Plan(fitted), scans):
+    if spoilt := screen_history(Plan(replace(site, fit=fit)), scans):
         notes.append(
             f"The history does not look clean: {some_of(spoilt)}. Those readings were left out"
             " of the fit."
         )
-        fitted = _learn(site, timing, scans, progress)
-    assert fitted.fit
-    if len(loaded := site.network.buses.number[site.passive & ~fitted.fit.calibration.passive]):
+        fit = _learn(unfitted, fit, scans, progress)
+    plan = Plan(replace(site, fit=fit))
+    if len(loaded := site.network.buses.number[site.passive & ~plan.calibration.passive]):
         notes.append(
             f"The case has no load or generator at bus {some_of(loaded.tolist())}, but the history"
             " shows an injection there, so it is not held to zero."
         )
-    content = hashlib.sha256(history.times.tobytes() + fitted.fit.calibration.offset.tobytes())
-    curves = _curves(Plan(fitted), scans, progress)
-    fit = replace(fitted.fit, id=digest(content.hexdigest(), curves), curves=curves)
-    return replace(site, fit=fit, notes=notes)
+    return replace(fit, curves=_curves(plan, scans, progress))
 
 
 def _thinned(scans: Recording) -> Recording:
@@ -90,10 +116,10 @@ def _thinned(scans: Recording) -> Recording:
     return Recording(scans.times[rows], scans.values[rows])
 
 
-def _learn(site: Site, timing: Timing, scans: list[Recording], progress: Progress) -> Site:
-    """The site with all of a fit but its thresholds."""
-    fit = Fit("", site.basis, timing, _calibration(site, timing, scans[-1], progress), {}, {})
-    plan, lanes = Plan(replace(site, fit=fit)), {}
+def _learn(unfitted: Plan, fit: Fit, scans: list[Recording], progress: Progress) -> Fit:
+    """The calibration, and each lane's part."""
+    fit = replace(fit, calibration=_calibration(unfitted, scans, progress), lanes={})
+    plan, lanes = Plan(replace(unfitted.site, fit=fit)), {}
     progress("Learning each meter's noise", 0.5)
     for lane in plan.scoring_lanes:
         area = replace(plan.area(lane), watched=watchable_buses(plan.area(lane)))
@@ -108,7 +134,7 @@ def _learn(site: Site, timing: Timing, scans: list[Recording], progress: Progres
             area.watched,
             learn_habits(residuals, plan.interval(lane)),
         )
-    return replace(site, fit=replace(fit, lanes=lanes))
+    return replace(fit, lanes=lanes)
 
 
 def _no_state_fits(where: str) -> InputError:
@@ -118,10 +144,10 @@ def _no_state_fits(where: str) -> InputError:
     )
 
 
-def _calibration(site: Site, timing: Timing, scans: Recording, progress: Progress) -> Calibration:
-    unfitted = Plan(replace(site, fit=None), timing)
-    lane = unfitted.central_lanes[-1]
-    values, steps = scans.values[:, lane.meters[lane.inputs]], iter(range(GAUSS_NEWTON_STEPS + 2))
+def _calibration(unfitted: Plan, scans: list[Recording], progress: Progress) -> Calibration:
+    site, lane = unfitted.site, unfitted.central_lanes[-1]
+    values = scans[lane.stream].values[:, lane.meters[lane.inputs]]
+    steps = iter(range(GAUSS_NEWTON_STEPS + 2))
 
     def advance() -> None:
         progress("Calibrating lines and meters", 0.05 + 0.1 * next(steps))

@@ -1,6 +1,6 @@
 """Making a site's folder, and reading one."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import astuple, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from gridsentry.arrays import Mask
-from gridsentry.detect.registry import SETTINGS
+from gridsentry.detect.registry import SETTINGS, STANDALONE
+from gridsentry.detect.standalone import Unit
 from gridsentry.errors import InputError, raise_faults, some_of
 from gridsentry.formats.cases import Case, read_case
 from gridsentry.formats.toml import read_toml
 from gridsentry.grid.areas import cut_into_areas, sensible_area_count
-from gridsentry.grid.meters import Meter, meter_everything
+from gridsentry.grid.meters import NO_BUS, Meter, meter_everything
 from gridsentry.grid.model import KINDS_READ
 from gridsentry.grid.network import Network
 from gridsentry.grid.topology import passive_buses
@@ -65,7 +66,7 @@ class Site:
         lines = [getattr(network.branches, part.name) for part in fields(network.branches)]
         # Rounded, since the last bits of a sine differ from one machine to another.
         grid = [np.round(part + 0.0, 9).tolist() for part in (*lines, network.buses.shunt)]
-        meters = [(m.id, m.kind, m.bus, m.branch, m.sigma, m.unit, m.area) for m in self.meters]
+        meters = [astuple(replace(meter, device="", per_unit=0.0)) for meter in self.meters]
         method = (settings.model, settings.projection, settings.overlap_depth)
         return digest(
             network.base_mva, grid, meters, method, settings.scan_interval, self.passive.tolist()
@@ -74,6 +75,14 @@ class Site:
     @cached_property
     def is_status(self) -> Mask:
         return np.array([meter.kind == "status" for meter in self.meters])
+
+    @cached_property
+    def units(self) -> dict[str, list[Unit]]:
+        """For every detector that decides alone, whether it is turned on or not."""
+        return {
+            name: detector.units(self.network, self.meters, self.detector_settings(name))
+            for name, detector in STANDALONE.items()
+        }
 
     @cached_property
     def passive(self) -> Mask:
@@ -106,18 +115,13 @@ def read_settings(folder: Path) -> Settings:
 
 def open_site(folder: Path, *, with_fit: bool = True) -> Site:
     settings, notes = read_settings(folder), list[str]()
-    network = read_case((folder / settings.case).absolute()).network
+    network = read_case((folder / settings.case).absolute() if settings.case else None).network
     meters = _with_areas(read_meters(folder / METERS_FILE, network, notes), network)
     _check_devices(meters, folder / METERS_FILE)
     if unlisted := sorted({meter.area for meter in meters} - set(settings.areas)):
         raise InputError(
             f"{folder / METERS_FILE} has meters in area {some_of(unlisted)}, which"
             f" {SETTINGS_FILE} does not list. Add that at the end of `areas`."
-        )
-    if not any(meter.kind in KINDS_READ[settings.model] for meter in meters):
-        raise InputError(
-            f"{folder / METERS_FILE}: the {settings.model} model can check none of these meters."
-            f" It reads the kinds {', '.join(KINDS_READ[settings.model])}."
         )
     site = Site(folder, settings, network, meters, notes=notes)
     if not with_fit or not (folder / FIT_FILE).exists():
@@ -132,13 +136,15 @@ def open_site(folder: Path, *, with_fit: bool = True) -> Site:
 
 
 def create_site(
-    case: str | Path,
+    case: str | Path | None,
     folder: Path,
     meter_list: Path | None = None,
     areas: int | None = None,
     name: str | None = None,
 ) -> Site:
     """With no meter list, meter everything."""
+    if case is None and meter_list is None:
+        raise InputError("Give a grid case or, for AGC signals and waveforms alone, --meters.")
     grid, notes = read_case(case), list[str]()
     network = grid.network
     listed = read_meters(meter_list, network, notes) if meter_list else meter_everything(network)
@@ -147,31 +153,46 @@ def create_site(
     name = topic_safe(folder.resolve().name) if name is None else name
     if not NAME.fullmatch(name):
         raise InputError(f"The name {name!r} will not do: {NAME_RULE}.")
-    return replace(write_site(folder, grid, meters, {"name": name}), notes=notes)
+    return replace(
+        write_site(folder, grid, meters, first_settings(name, grid, meters)), notes=notes
+    )
 
 
 def assign_areas(meters: list[Meter], network: Network, count: int | None) -> list[Meter]:
     """Areas come from `count`, else the meters, else the case, else a sensible cut."""
     if count is not None and not 1 <= count <= network.bus_count:
         raise InputError(f"--areas is {count}. Give 1 to {network.bus_count}, the number of buses.")
-    stated = any(meter.area for meter in meters) or len(set(network.buses.area)) > 1
-    if count is None and stated:
+    on_grid = [meter for meter in meters if meter.bus != NO_BUS]
+    stated = any(meter.area for meter in on_grid) or len(set(network.buses.area)) > 1
+    if not on_grid or (count is None and stated):
         return _with_areas(meters, network)
     area = cut_into_areas(network, count or sensible_area_count(network.bus_count))
     # A device speaks for one area, even if its meters lie in two.
-    first_bus = {meter.device: meter.bus for meter in reversed(meters)}
-    return [replace(meter, area=str(area[first_bus[meter.device]])) for meter in meters]
+    by_device = {meter.device: str(area[meter.bus]) for meter in reversed(on_grid)}
+    return _with_areas([replace(m, area=by_device.get(m.device, m.area)) for m in meters], network)
 
 
-def area_names(meters: list[Meter]) -> list[str]:
-    return sorted({meter.area for meter in meters}, key=lambda area: (len(area), area))
+def first_settings(name: str, case: Case, meters: list[Meter]) -> dict[str, object]:
+    """A new site's, with the default detectors that its meters allow."""
+    detectors = ["signed", "transfer"] * any(meter.kind in KINDS_READ["ac"] for meter in meters)
+    detectors += [
+        key
+        for key, detector in STANDALONE.items()
+        if detector.default and detector.units(case.network, meters, detector.Settings())
+    ]
+    if not detectors:
+        raise InputError("No detector can run on these meters. See what each needs in the manual.")
+    areas = sorted({meter.area for meter in meters}, key=lambda area: (len(area), area))
+    return {"name": name, "areas": areas, "detectors": detectors} | (
+        {} if case.text else {"case": ""}
+    )
 
 
 def write_site(folder: Path, case: Case, meters: list[Meter], settings: dict[str, object]) -> Site:
     texts = {
-        CASE_FILE: case.text,
+        **({CASE_FILE: case.text} if case.text else {}),
         METERS_FILE: meters_text(meters, case.network),
-        SETTINGS_FILE: settings_text({"areas": area_names(meters), **settings}),
+        SETTINGS_FILE: settings_text(settings),
     }
     if taken := [file for file in (*texts, FIT_FILE) if (folder / file).exists()]:
         raise InputError(f"{folder}: it already holds {some_of(taken)}. Choose another folder.")
@@ -183,10 +204,10 @@ def write_site(folder: Path, case: Case, meters: list[Meter], settings: dict[str
 
 def _with_areas(meters: list[Meter], network: Network) -> list[Meter]:
     """A meter with no area takes its device's, its bus's other meters', or the case's."""
-    by_bus = {meter.bus: meter.area for meter in meters if meter.area}
+    by_bus = {meter.bus: meter.area for meter in meters if meter.area and meter.bus != NO_BUS}
     by_device = {meter.device: meter.area for meter in meters if meter.area}
     for meter in meters:
-        in_case = str(abs(network.buses.area[meter.bus]))
+        in_case = "1" if meter.bus == NO_BUS else str(abs(network.buses.area[meter.bus]))
         by_device.setdefault(meter.device, by_bus.get(meter.bus, in_case))
     return [replace(meter, area=meter.area or by_device[meter.device]) for meter in meters]
 

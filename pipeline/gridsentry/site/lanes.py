@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridsentry.arrays import Ints, Mask
+from gridsentry.detect.registry import STANDALONE
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.calibration import Calibration
 from gridsentry.detect.residual.conditioning import Conditioning
+from gridsentry.detect.standalone import Unit
 from gridsentry.grid.areas import meters_near
 from gridsentry.grid.meters import Meter
 from gridsentry.grid.model import KINDS_READ
 from gridsentry.site.folder import Site
+from gridsentry.site.settings import Settings
 from gridsentry.site.timing import Timing
 
 # Partition 0 serves what needs several areas, so that a new area never moves it.
@@ -26,6 +29,7 @@ class Lane:
     modelled: the meters in its estimate.
     switches: the statuses of the branches in its estimate.
     scored: the meters whose residuals count towards its level.
+    units: the detectors that decide alone, each by name and by its place among that name's units.
     """
 
     partition: int
@@ -36,6 +40,7 @@ class Lane:
     modelled: Mask
     switches: Mask
     scored: Mask
+    units: tuple[tuple[str, int], ...] = ()
 
     @property
     def name(self) -> str:
@@ -55,26 +60,57 @@ def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list
         for name in ("area", "kind", "bus", "branch")
     )
     nothing, lanes = np.zeros(len(kind), bool), []
-
-    def add(
-        partition: int, area: str, stream: int, watched: Mask, near: Mask, scored: Mask
-    ) -> None:
-        touched = np.isin(lines.start, bus[near]) | np.isin(lines.end, bus[near])
-        masks = (watched, near, (kind == "status") & touched[branch], scored)
-        if len(meters := np.flatnonzero(np.any(masks, axis=0))):
-            lanes.append(Lane(partition, area, stream, meters, *(mask[meters] for mask in masks)))
-
+    readable = np.isin(kind, KINDS_READ[settings.model]) & has_residual_detector(settings)
+    units = [
+        (name, place, unit)
+        for name in settings.detectors
+        for place, unit in enumerate(site.units.get(name, ()))
+    ]
     for stream in range(len(timing.streams)):
-        usable = np.isin(kind, KINDS_READ[settings.model]) & (timing.stream_of <= stream)
-        if projection == "central":
-            add(SITE_WIDE, "", stream, nothing, usable, usable)
-        for partition, area in enumerate(settings.areas, SITE_WIDE + 1):
-            scored = nothing if projection == "central" else usable & (area_of == area)
-            near = usable & meters_near(site.network, site.meters, scored, _depth(site))
+        usable = readable & timing.members(stream)
+        for partition, area in enumerate(["", *settings.areas]):
+            scored = near = usable if not area else usable & (area_of == area)
+            if (projection == "central") == bool(area):
+                scored = near = nothing
+            elif area and scored.any():
+                near = usable & meters_near(site.network, site.meters, scored, _depth(site))
+            touched = np.flatnonzero(
+                np.isin(lines.start, bus[near]) | np.isin(lines.end, bus[near])
+            )
             # A status may come only when it changes, so its silence means nothing.
-            watched = (area_of == area) & (timing.stream_of == stream) & (kind != "status")
-            add(partition, area, stream, watched, near, scored)
+            watched = (area_of == area) & (timing.stream_of == stream) & ~site.is_status
+            masks = (watched, near, site.is_status & np.isin(branch, touched), scored)
+            here = [
+                each
+                for each in units
+                if (each[2].area, stream_for(each[2], timing)) == (area, stream)
+            ]
+            read = [meter for *_, unit in here for meter in unit.meters]
+            meters = np.union1d(np.flatnonzero(np.any(masks, axis=0)), read).astype(np.int64)
+            if len(meters):
+                watched, near, switches, scored = (mask[meters] for mask in masks)
+                lanes.append(
+                    Lane(
+                        partition,
+                        area,
+                        stream,
+                        meters,
+                        watched,
+                        near,
+                        switches,
+                        scored,
+                        tuple(u[:2] for u in here),
+                    )
+                )
     return lanes
+
+
+def has_residual_detector(settings: Settings) -> bool:
+    return any(name not in STANDALONE for name in settings.detectors)
+
+
+def stream_for(unit: Unit, timing: Timing) -> int:
+    return int(timing.stream_of[list(unit.meters)].max())
 
 
 def _depth(site: Site) -> int:

@@ -8,11 +8,33 @@ from pathlib import Path
 
 from gridsentry.errors import InputError, did_you_mean, raise_faults
 from gridsentry.formats.tables import column_key, guarded, name_key, parse_number, read_table
-from gridsentry.grid.meters import NEEDS_BRANCH, NO_BRANCH, UNITS, Meter, far_bus, place_meter
+from gridsentry.grid.meters import (
+    NEEDS_BRANCH,
+    NO_BRANCH,
+    NO_BUS,
+    OFF_GRID,
+    UNITS,
+    Meter,
+    far_bus,
+    off_grid_meter,
+    place_meter,
+)
 from gridsentry.grid.network import Network
 from gridsentry.site.settings import NAME, NAME_RULE
 
-COLUMNS = ("id", "kind", "bus", "to_bus", "circuit", "sigma", "unit", "device", "area")
+COLUMNS = (
+    "id",
+    "kind",
+    "bus",
+    "to_bus",
+    "circuit",
+    "sigma",
+    "unit",
+    "device",
+    "area",
+    "to_area",
+    "phase",
+)
 
 _UNIT_SPELLINGS = {"degrees": "deg", "degree": "deg", "°": "deg", "radians": "rad", "p.u.": "pu"}
 
@@ -61,18 +83,28 @@ def _meter(row: dict[str, str], network: Network) -> Meter:
         raise ValueError("the id is empty. Give the name that recordings use for this meter.")
     if kind not in UNITS:
         raise ValueError(f"{row.get('kind', '')!r} is not a kind. Use one of {', '.join(UNITS)}.")
+    sigma = _number(row, "sigma") if row.get("sigma") else None
+    if sigma is not None and sigma <= 0:
+        raise ValueError(f"sigma is {sigma:g}. Give the meter's noise, above zero, in its unit.")
+    area, device = row.get("area", ""), row.get("device", "")
+    if area and not NAME.fullmatch(area):
+        raise ValueError(f"the area {area!r} will not do: {NAME_RULE}.")
+    unit = _unit(row.get("unit", ""), kind)
+    if kind in OFF_GRID:
+        for column in {"wave": ("device", "phase"), "ptie": ("area", "to_area")}.get(
+            kind, ("area",)
+        ):
+            if not row.get(column):
+                raise ValueError(f"{column} is empty. A {kind!r} meter needs it.")
+        more = {"to_area": row.get("to_area", ""), "phase": row.get("phase", "").upper()}
+        return off_grid_meter(name, kind, area, sigma=sigma, unit=unit, device=device, **more)
+    if not network.bus_count:
+        raise ValueError(f"a {kind!r} meter needs a grid case. Give `init` one.")
     bus, branch = _bus(row, "bus", network), NO_BRANCH
     if row.get("to_bus") and kind in ("v", "va"):
         raise ValueError(f"a {kind!r} meter is at one bus. Leave to_bus empty.")
     if row.get("to_bus") or kind in NEEDS_BRANCH:
         branch = _branch(row, bus, network)
-    sigma = _number(row, "sigma") if row.get("sigma") else None
-    if sigma is not None and sigma <= 0:
-        raise ValueError(f"sigma is {sigma:g}. Give the meter's noise, above zero, in its unit.")
-    area = row.get("area", "")
-    if area and not NAME.fullmatch(area):
-        raise ValueError(f"the area {area!r} will not do: {NAME_RULE}.")
-    unit, device = _unit(row.get("unit", ""), kind), row.get("device", "")
     return place_meter(
         network, kind, bus, branch, name=name, sigma=sigma, unit=unit, device=device, area=area
     )
@@ -118,8 +150,8 @@ def _branch(row: dict[str, str], bus: int, network: Network) -> int:
 
 
 def _unit(text: str, kind: str) -> str | None:
-    if not text:
-        return None
+    if not text or kind == "wave":
+        return text or None
     spelt = _UNIT_SPELLINGS.get(text.lower(), text.lower())
     for unit in UNITS[kind]:
         if unit.lower() == spelt:
@@ -137,6 +169,9 @@ def meters_text(meters: Sequence[Meter], network: Network) -> str:
         if meter.branch != NO_BRANCH:
             far = far_bus(network, meter.bus, meter.branch)
             across = [numbers[far], network.circuit_of(meter.branch)]
-        where = [guarded(meter.id), meter.kind, numbers[meter.bus], *across]
-        writer.writerow([*where, meter.sigma, meter.unit, guarded(meter.device), meter.area])
+        bus = "" if meter.bus == NO_BUS else numbers[meter.bus]
+        texts = (meter.unit, meter.device, meter.area, meter.to_area, meter.phase)
+        writer.writerow(
+            [guarded(meter.id), meter.kind, bus, *across, meter.sigma or "", *map(guarded, texts)]
+        )
     return text.getvalue()

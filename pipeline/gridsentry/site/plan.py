@@ -7,7 +7,7 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Ints
 from gridsentry.detect.base import Detector
-from gridsentry.detect.registry import STATISTICS
+from gridsentry.detect.registry import STANDALONE, STATISTICS
 from gridsentry.detect.residual.agreed import agreed_columns, residual_source
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.calibration import Calibration
@@ -16,14 +16,16 @@ from gridsentry.detect.residual.source import Residuals, ResidualSource
 from gridsentry.detect.residual.suspects import Suspects
 from gridsentry.detect.residual.thresholds import FalseAlarmCurve, Pool, simulate_curve
 from gridsentry.detect.residual.transfer import Transfer
+from gridsentry.detect.standalone import Setup, Unit
 from gridsentry.detect.trigger import exact
 from gridsentry.errors import InputError
 from gridsentry.formats.recording import Recording
 from gridsentry.grid.meters import Meter
+from gridsentry.grid.model import KINDS_READ
 from gridsentry.grid.powerflow import at_base_case
 from gridsentry.grid.topology import zero_injections
-from gridsentry.site.folder import FIT_FILE, SETTINGS_FILE, Site
-from gridsentry.site.lanes import SITE_WIDE, Lane, area_model, lay_lanes
+from gridsentry.site.folder import FIT_FILE, METERS_FILE, SETTINGS_FILE, Site
+from gridsentry.site.lanes import Lane, area_model, lay_lanes, stream_for
 from gridsentry.site.timing import Timing
 from gridsentry.state import digest
 from gridsentry.times import SECOND
@@ -42,8 +44,25 @@ def curve_key(site: Site, detector: str) -> str:
     return f"{detector} {digest(sorted(chosen.items()))}"
 
 
+def unit_key(site: Site, detector: str, unit: Unit) -> str:
+    """What was learned holds only for the same meters and settings."""
+    return f"{curve_key(site, detector)} {digest(*unit.meters)}"
+
+
 def simulated_scans(readings: float, meters: int) -> int:
     return int(max(readings / max(meters, 400), 8_000))
+
+
+def _check_meters_allow(site: Site, detector: str) -> None:
+    read = KINDS_READ[site.settings.model]
+    allowed = (
+        site.units[detector] if detector in STANDALONE else any(m.kind in read for m in site.meters)
+    )
+    if not allowed:
+        raise InputError(
+            f"{site.folder / METERS_FILE}: the detector {detector!r} cannot run on these meters."
+            " Turn it off, or add the meters that its page in the manual names."
+        )
 
 
 class Plan:
@@ -53,8 +72,10 @@ class Plan:
         self.site, self.settings, self.given_timing = site, site.settings, timing
         stated = self.settings.scan_interval
         self.timing_is_known = bool(site.fit or timing or stated)
-        assumed = timing or Timing.uniform(stated or FASTEST_INTERVAL, site.is_status)
+        assumed = timing or Timing.uniform(stated or FASTEST_INTERVAL, site.meters)
         self.timing = site.fit.timing if site.fit else assumed
+        for name in self.settings.detectors:
+            _check_meters_allow(site, name)
         self.lanes = lay_lanes(site, self.timing)
         self.scoring_lanes = [lane for lane in self.lanes if lane.scored.any()]
         self.partitions = sorted({lane.partition for lane in self.lanes})
@@ -86,19 +107,19 @@ class Plan:
     @cached_property
     def calibration(self) -> Calibration:
         site = self.site
-        if site.fit:
+        if site.fit and site.fit.calibration:
             return site.fit.calibration
         return Calibration.neutral(at_base_case(site.network), len(site.meters), site.passive)
 
     def firm_meters(self, stream: int) -> list[Meter]:
         site, reactive = self.site, self.settings.model == "ac"
-        meters = [site.meters[meter] for meter in np.flatnonzero(self.timing.stream_of <= stream)]
+        meters = [site.meters[meter] for meter in np.flatnonzero(self.timing.members(stream))]
         return zero_injections(site.network, self.calibration.passive, meters, reactive=reactive)
 
     @cached_property
     def central_lanes(self) -> list[Lane]:
         """For each stream, the lane that would hold every meter."""
-        return [n for n in lay_lanes(self.site, self.timing, "central") if n.partition == SITE_WIDE]
+        return [n for n in lay_lanes(self.site, self.timing, "central") if n.scored.any()]
 
     def area(self, lane: Lane) -> AreaModel:
         if lane.name not in self._areas:
@@ -191,18 +212,32 @@ class Plan:
             for name in self.statistics
         }
 
+    def setup(self, detector: str, unit: Unit) -> Setup:
+        site, interval = self.site, self.timing.streams[stream_for(unit, self.timing)].interval
+        meters, period = [site.meters[m] for m in unit.meters], self.settings.false_alarm_period
+        return Setup(site.network, meters, interval, period, site.detector_settings(detector))
+
     def detectors(self, lane: Lane) -> list[tuple[Detector, Ints]]:
         """Fresh detectors for a lane, each with the lane's columns that it reads."""
-        if not lane.scored.any():
-            return []
+        made: list[tuple[Detector, Ints]] = []
+        if lane.scored.any():
+            made.append((self._residual_detector(lane), lane.inputs))
+        for name, place in lane.units:
+            unit, fit = self.site.units[name][place], self.site.fit
+            learned = fit.learned.get(unit_key(self.site, name, unit)) if fit else None
+            detector = STANDALONE[name](self.setup(name, unit), learned)
+            made.append((detector, lane.meters.searchsorted(unit.meters)))
+        return made
+
+    def _residual_detector(self, lane: Lane) -> ResidualDetector:
         site, area, transfer = self.site, self.area(lane), None
         rules = {
             name: Rule(STATISTICS[name], site.detector_settings(name), threshold)
             for name, threshold in self.thresholds.items()
         }
-        if "transfer" in self.settings.detectors and site.fit:
+        if "transfer" in self.settings.detectors and site.fit and lane.name in site.fit.lanes:
             habits = site.fit.lanes[lane.name].habits
             transfer = Transfer(area, habits, site.detector_settings("transfer"))
         after = max(self.settings.set_aside_after_scans * self.interval(lane), _LEAST_SET_ASIDE)
         suspects = Suspects(area, site.detector_settings("signed"), len(site.meters), after)
-        return [(ResidualDetector(suspects, rules, transfer), lane.inputs)]
+        return ResidualDetector(suspects, rules, transfer)

@@ -39,10 +39,11 @@ class ScanBuffer:
 
     def __init__(self, stream: Stream, own_intervals: Floats) -> None:
         self.stream = stream
+        own_intervals = np.ones(len(own_intervals)) if stream.exact else own_intervals
         self.closed = NEVER
         self.reached = np.where(own_intervals > 0, NEVER, FOREVER)
         self._own = own_intervals
-        self._slow = np.flatnonzero(own_intervals > 1.5 * stream.interval)
+        self._slow = np.flatnonzero(own_intervals > 1.5 * stream.tick)
         self._last = np.full(len(own_intervals), np.nan)
         # Statuses that came after their scan had closed. They go into the next one.
         self._late = np.full(len(own_intervals), np.nan)
@@ -61,7 +62,7 @@ class ScanBuffer:
         ]
         _scatter(
             (np.array(rows, np.int64), scans, times, values),
-            (source, target, self._own, self.stream.interval, self.stream.phase),
+            (source, target, self._own, self.stream.tick, self.stream.phase),
             (self._values, self._times, self.reached, self._late),
         )
 
@@ -169,7 +170,7 @@ def _scatter(
 def line_up(recording: Recording, timing: Timing, stream: int) -> Recording:
     """One stream's scans of a whole recording, with NaN where a meter is not fresh."""
     buffer = ScanBuffer(timing.streams[stream], timing.interval_of)
-    meters, parts = np.flatnonzero(timing.stream_of <= stream), []
+    meters, parts = np.flatnonzero(timing.members(stream)), []
     for start in range(0, len(recording.times), 1024):
         times, values = (
             recording.times[start : start + 1024],

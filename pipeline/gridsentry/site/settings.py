@@ -57,7 +57,7 @@ class WindowSettings(Options):
 class _SiteSettings(Options):
     format: Literal[1] = Field(default=1, description="The version of this file's layout.")
     name: Name = Field(description="The prefix of this site's topics.")
-    case: str = Field(default="case.m", description="The grid case, in this folder.")
+    case: str = Field(default="case.m", description='The grid case in this folder, or "" for none.')
     areas: Annotated[list[Name], AfterValidator(_distinct)] = Field(
         description="An area's place in this list is its partition, so add new ones at the end."
     )

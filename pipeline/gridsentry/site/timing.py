@@ -1,39 +1,52 @@
 """Streams: meters that report at a like rate, and the scans into which their readings fall."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints, Mask
 from gridsentry.formats.recording import Recording
+from gridsentry.grid.meters import AGC_KINDS, Meter
 
 # Meters up to this many times slower than the fastest of a stream share it.
 _WIDEST_STREAM = 8
-_ROWS_SAMPLED = 50_000
+_ROWS_SAMPLED = 10_000
 
 
 @dataclass(frozen=True)
 class Stream:
-    """Scan number n is due at `phase + n * interval`, and its stamps span `skew`. Microseconds."""
+    """Scan number n is due at `phase + n * interval`, and its stamps span `skew`. Microseconds.
+
+    Streams of different `group`s have nothing to do with each other. The samples of an `exact`
+    stream, which is a waveform, are not lined up: each stamp is a scan.
+    """
 
     interval: float
     phase: float = 0.0
     skew: float = 0.0
+    group: str = ""
+    exact: bool = False
+
+    @property
+    def tick(self) -> float:
+        """The time from one scan number to the next."""
+        return 1.0 if self.exact else self.interval
 
     def scan_of(self, times: Ints | int) -> Ints:
-        return np.floor((times - self.phase) / self.interval + 0.5).astype(np.int64)
+        return np.floor((times - self.phase) / self.tick + 0.5).astype(np.int64)
 
     def end_of(self, scan: int) -> int:
         """The last time that belongs to a scan."""
-        return int(np.ceil(self.phase + (scan + 0.5) * self.interval)) - 1
+        return int(np.ceil(self.phase + (scan + 0.5) * self.tick)) - 1
 
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Streams, fastest first. For each meter: its own stream, and how often it reports.
+    """For each meter: its own stream, and how often it reports.
 
-    A stream's scans also hold the meters of the faster ones. A status may come at any time, and
-    has an interval of 0.
+    The grid's streams come first. Within a group the fastest comes first, and a stream's scans
+    also hold the meters of the faster ones. A status may come at any time: its interval is 0.
     """
 
     streams: list[Stream]
@@ -41,38 +54,67 @@ class Timing:
     interval_of: Floats
 
     @classmethod
-    def uniform(cls, interval: float, is_status: Mask) -> "Timing":
-        return cls(
-            [Stream(interval)],
-            np.zeros(len(is_status), np.int64),
-            np.where(is_status, 0.0, interval),
-        )
+    def uniform(cls, interval: float, meters: Sequence[Meter]) -> "Timing":
+        groups = _groups(meters)
+        streams = [
+            Stream(interval, group=name, exact=_is_wave(name)) for name in sorted(set(groups))
+        ]
+        own = np.array([interval * (meter.kind != "status") for meter in meters])
+        return cls(streams, np.unique(groups, return_inverse=True)[1], own)
+
+    def members(self, stream: int) -> Mask:
+        """The meters in a stream's scans."""
+        group = self.streams[stream].group
+        alike = [at for at, other in enumerate(self.streams[: stream + 1]) if other.group == group]
+        return np.isin(self.stream_of, alike)
+
+
+def _groups(meters: Sequence[Meter]) -> list[str]:
+    kinds = dict.fromkeys(AGC_KINDS, "agc")
+    return [f"wave {m.device}" if m.kind == "wave" else kinds.get(m.kind, "") for m in meters]
+
+
+def _is_wave(group: str) -> bool:
+    return group.startswith("wave ")
 
 
 def learn_timing(
-    recording: Recording, is_status: Mask, interval: float | None = None
+    recording: Recording, meters: Sequence[Meter], interval: float | None = None
 ) -> Timing | None:
-    """None when no meter has two readings. A given `interval` makes one stream of them all."""
-    times, values = recording.times[:_ROWS_SAMPLED], recording.values[:_ROWS_SAMPLED]
-    own = np.array([_own_interval(times, column) for column in values.T])
-    own[is_status] = np.nan
-    if np.isnan(own).all():
+    """None when no meter has two readings. A given `interval` makes one stream of each group."""
+    groups, is_status = np.array(_groups(meters)), np.array([m.kind == "status" for m in meters])
+    own, stream_of, streams = np.zeros(len(meters)), np.where(is_status, 0, -1), list[Stream]()
+    stamps = {}
+    for meter in np.flatnonzero(~is_status).tolist():
+        rows = np.flatnonzero(np.isfinite(recording.values[:, meter]))[:_ROWS_SAMPLED]
+        stamps[meter] = recording.times[rows]
+        own[meter] = _own_interval(stamps[meter], recording.values[rows, meter])
+    if np.isnan(own[~is_status]).all():
         return None
-    own = np.where(np.isnan(own), np.nanmedian(own), own)
-    stream_of, streams = np.where(is_status, 0, -1), list[Stream]()
-    while (left := stream_of < 0).any():
-        members = left if interval else left & (own <= _WIDEST_STREAM * own[left].min())
-        stream_of[members] = len(streams)
-        # The slow end sets the pace, so that nearly every meter is fresh in every scan.
-        pace = interval or _rounded(float(np.quantile(own[members], 0.9, method="lower")))
-        paced = members & (own > 0.75 * pace) if (own[members] > 0.75 * pace).any() else members
-        streams.append(_stream(pace, np.repeat(times, np.isfinite(values[:, paced]).sum(axis=1))))
-    return Timing(streams, stream_of, own * ~is_status)
+    for group in sorted(set(groups[~is_status].tolist())):
+        inside = (groups == group) & ~is_status
+        known = inside if np.isfinite(own[inside]).any() else ~is_status
+        own[inside & np.isnan(own)] = np.nanmedian(own[known])
+        while (left := inside & (stream_of < 0)).any():
+            whole = bool(interval) or _is_wave(group)
+            members = left if whole else left & (own <= _WIDEST_STREAM * own[left].min())
+            stream_of[members] = len(streams)
+            if _is_wave(group):
+                streams.append(Stream(float(own[members].min()), group=group, exact=True))
+                continue
+            # The slow end sets the pace, so that nearly every meter is fresh in every scan.
+            pace = interval or _rounded(float(np.quantile(own[members], 0.9, method="lower")))
+            paced = members & (own > 0.75 * pace) if (own[members] > 0.75 * pace).any() else members
+            times = np.concatenate(
+                [stamps[meter][:2000] for meter in np.flatnonzero(paced).tolist()]
+            )
+            streams.append(replace(_stream(pace, times), group=group))
+    return Timing(streams, stream_of, own)
 
 
 def _stream(interval: float, stamps: Ints) -> Stream:
     """Put the border between two scans in the widest gap between the stamps."""
-    within = np.unique(np.mod(stamps[:: max(1, len(stamps) // 200_000)], interval))
+    within = np.unique(np.mod(np.unique(stamps), interval))
     if not len(within):
         return Stream(interval)
     gaps = np.diff(within, append=within[0] + interval)
@@ -81,8 +123,6 @@ def _stream(interval: float, stamps: Ints) -> Stream:
 
 
 def _own_interval(times: Ints, column: Floats) -> float:
-    present = np.isfinite(column)
-    times, column = times[present], column[present]
     if len(times) < 2:
         return np.nan
     # An export may repeat a slow meter's value on every row, so the changes tell its rate.

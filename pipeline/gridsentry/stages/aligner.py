@@ -87,7 +87,7 @@ class Aligner:
                 wrong.append(self._discard(int(scans[0])))
                 continue
             # Stop at a jump, so that the scan after it is judged in its turn.
-            jumps = np.flatnonzero(np.diff(scans[:count]) * self._stream.interval > self._silence)
+            jumps = np.flatnonzero(np.diff(scans[:count]) * self._stream.tick > self._silence)
             count = int(jumps[0]) + 1 if len(jumps) else count
             last, behind = int(scans[count - 1]), buffer.reached < scans[count - 1]
             self._missed = np.where(behind, self._missed + 1, 0)
@@ -97,7 +97,7 @@ class Aligner:
 
     def _absent(self) -> Mask:
         # A late reading of a recent scan shows that the meter is back.
-        lately = self._buffer.closed - self._wait / self._stream.interval - _ABSENT_AFTER
+        lately = self._buffer.closed - self._wait / self._stream.tick - _ABSENT_AFTER
         heard: Mask = self._buffer.reached > lately
         return (self._missed >= _ABSENT_AFTER) & ~heard
 
@@ -125,7 +125,7 @@ class Aligner:
 
     def _discard(self, scan: int) -> str:
         devices = sorted({self._meters[meter].device for meter in self._buffer.discard(scan)})
-        time = format_time(int(self._stream.phase + scan * self._stream.interval))
+        time = format_time(int(self._stream.phase + scan * self._stream.tick))
         return f"the time {time} from {some_of(devices)} is far ahead of the other devices'"
 
     def _silence_notice(self, clock: Clock) -> list[Block]:

@@ -1,0 +1,69 @@
+"""The interface of a detector that decides alone, and needs no state estimate."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from gridsentry.arrays import Floats, Ints
+from gridsentry.detect.base import Findings, Report
+from gridsentry.grid.meters import Meter
+from gridsentry.grid.network import Network
+from gridsentry.options import Options
+from gridsentry.state import State
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One instance's meters, as positions in the site's list. It runs at the slowest one's rate.
+
+    It lives on its `area`'s partition or, when that is empty, on the site-wide one.
+    """
+
+    area: str
+    meters: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """`meters` are the columns of the values. Durations are in microseconds."""
+
+    network: Network
+    meters: list[Meter]
+    interval: float
+    false_alarm_period: float
+    settings: Any
+
+
+class Standalone(ABC):
+    """A `Detector`. Its reports have level 1 to raise an alarm for a cause, and 0 to clear it."""
+
+    Settings: ClassVar[type[Options]] = Options
+    # Whether `init` turns it on, where the meters allow.
+    default: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def units(cls, network: Network, meters: Sequence[Meter], settings: Any) -> list[Unit]:
+        """None when these meters do not allow it."""
+
+    @classmethod
+    def learn(cls, setup: Setup, times: Ints, values: Floats) -> State | None:
+        """What `fit` keeps for a unit. Raises ValueError, with advice, for a poor history."""
+        return None
+
+    @abstractmethod
+    def __init__(self, setup: Setup, learned: State | None) -> None:
+        """`learned` is None on a site with no fit."""
+
+    @abstractmethod
+    def update(self, times: Ints, values: Floats) -> Findings: ...
+
+    def stand_down(self, time: int) -> list[Report]:
+        return []
+
+    @abstractmethod
+    def snapshot(self) -> State: ...
+
+    @abstractmethod
+    def restore(self, state: State) -> None: ...

@@ -1,0 +1,46 @@
+"""The kinds of scenario, by the `family` in their files."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from gridsentry.errors import InputError, did_you_mean
+from gridsentry.formats.toml import read_toml
+from gridsentry.resources import bundled
+from gridsentry.simulate import run, scenario
+from gridsentry.simulate.simulation import BaseScenario, Simulation
+from gridsentry.site.settings import topic_safe
+
+FAMILIES: dict[str, tuple[type[BaseScenario], Callable[[Any], Simulation]]] = {
+    "grid": (scenario.Scenario, run.simulate),
+}
+
+
+class _Heading(BaseModel):
+    family: str = "grid"
+
+
+def play(chosen: BaseScenario) -> Simulation:
+    """The same scenario always gives the same readings."""
+    return FAMILIES[chosen.family][1](chosen)
+
+
+def read_scenario(name: str | Path) -> BaseScenario:
+    """A file, or a bundled scenario by name. Its files are found beside it."""
+    path, known = Path(name), {path.stem: path for path in bundled("replay").glob("*.toml")}
+    if not path.is_file() and str(name) not in known:
+        raise InputError(
+            f"{name}: there is no such scenario file. The bundled ones are"
+            f" {', '.join(sorted(known))}.{did_you_mean(str(name), known)}"
+        )
+    path = path if path.is_file() else known[str(name)]
+    family = read_toml(path, _Heading).family
+    if family not in FAMILIES:
+        raise InputError(f"{path}: the family is {family!r}. Use one of {', '.join(FAMILIES)}.")
+    chosen = read_toml(path, FAMILIES[family][0])
+    files = {key: getattr(chosen, key, None) for key in ("case", "meters")}
+    beside = {key: path.parent / file for key, file in files.items() if file}
+    found = {key: str(file) for key, file in beside.items() if file.exists()}
+    return chosen.model_copy(update={**found, "name": chosen.name or topic_safe(path.stem)})
