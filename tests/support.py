@@ -20,6 +20,7 @@ from gridsentry.site.fitting import fit_history
 from gridsentry.site.plan import Plan
 
 COMMAND = [sys.executable, "-m", "gridsentry"]
+_FITS = {}
 
 
 def simulated(**settings):
@@ -33,7 +34,12 @@ def attack(kind="offset", start="1h", duration="1h", **rest):
 
 
 def fitted_plan(simulation):
-    return Plan(fit_history(simulation.site, simulation.history))
+    """Scenarios that differ only after their history share a fit."""
+    later = {"attack", "event", "duration"}
+    key = simulation.scenario.model_dump_json(exclude=later)
+    if key not in _FITS:
+        _FITS[key] = fit_history(simulation.site, simulation.history)
+    return Plan(_FITS[key])
 
 
 @cache

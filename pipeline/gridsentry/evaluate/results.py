@@ -13,6 +13,7 @@ from scipy import stats
 from gridsentry.formats.tables import guarded
 
 _Size = TypeVar("_Size")
+_LEGEND: dict[str, Any] = {"loc": "outside right center"}
 _MARKERS = "osD^vP*X"
 
 
@@ -109,7 +110,7 @@ def _draw(table: pd.DataFrame, plot: Plot, title: str) -> Any:
         axes.tick_params("x", labelrotation=0 if joined == "-" else 60)
         axes.grid(alpha=0.3)
     if plot.series:
-        figure.legend(list(lines.values()), list(lines), loc="outside right center")
+        figure.legend(list(lines.values()), list(lines), **_LEGEND)
     return figure
 
 

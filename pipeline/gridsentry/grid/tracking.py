@@ -19,7 +19,8 @@ from gridsentry.grid.factor import Pattern, factorise, find_leverage, solve_step
 # A meter whose residual has less variance than this is blind: nothing checks it.
 BLIND = 1e-6
 
-_MOST_ITERATIONS = 30
+_MOST_ITERATIONS = 40
+_FULL_STEPS = 6
 # The Jacobian is stale when a step is more than this share of the one before.
 _STALE = 0.05
 _LONGEST_STEP = 0.5
@@ -147,6 +148,8 @@ def _settle(
         if not math.isfinite(step.sum()):
             return False
         share = 1.0 if equations.linear or longest < _LONGEST_STEP else _LONGEST_STEP / longest
+        # Where the meters barely fix a state, full steps can swing to and fro for ever.
+        share *= 0.5 if iteration > _FULL_STEPS and size >= tolerance else 1.0
         for at in range(len(state)):
             state[at] += share * step[at]
             if not equations.linear and at % 2 and not 0.1 < state[at] < 3.0:
