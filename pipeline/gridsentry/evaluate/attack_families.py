@@ -63,7 +63,7 @@ def attacks(run: Run) -> list[Result]:
 
 def transfer(run: Run) -> list[Result]:
     """transfer against exact stealthy attacks, amid real load steps and redispatch."""
-    case, trials, random = run.size("case30", "case118"), run.size(3, 100), run.random()
+    case, trials, random = run.size("case30", "case118"), run.size(3, 200), run.random()
     # With no constraints, so that nothing but `transfer` can see these attacks.
     common: dict[str, Any] = {"load": {"steps_every": "10min"}, "site": {"zero_injection": False}}
     days = run.size(0.25, 4.0)

@@ -57,7 +57,12 @@ def huang(run: Run) -> list[Result]:
             chain.miss_ratio(energy, deadline),
         )
         samples = simulated_performance(
-            degrees, threshold, energy, deadline, run.size(300, 20_000), run.random()
+            degrees,
+            threshold,
+            energy,
+            deadline,
+            run.size(300, 100_000 if threshold < 25 else 20_000),
+            run.random(),
         )
         names = ("false-alarm period", "mean delay", f"share missed in {deadline} scans")
         for name, figure, sample in zip(names, predicted, samples, strict=True):

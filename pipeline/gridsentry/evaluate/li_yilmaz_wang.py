@@ -105,7 +105,7 @@ def _success(bench: Bench, run: Run) -> list[Result]:
     plot = Plot("attacked_meters", "found", "detector", "attacks")
     return [
         Result("lyw-success", title, pd.DataFrame(overall)),
-        Result("lyw-success-by-meters", title, pd.DataFrame(by_count), plot),
+        Result("lyw-success-by-meters", title, pd.DataFrame(by_count), plot, printed=False),
     ]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints
+from gridsentry.arrays import Floats, Ints, Mask
 from gridsentry.detect.base import Suspect
 from gridsentry.detect.residual.source import Residuals
 from gridsentry.grid.meters import Meter
@@ -40,6 +40,10 @@ class Recent:
         size = np.abs(self._white[self._window(scan, 4), meters].astype(np.float64))
         lost: Floats = 2 * np.fmax(size - _CLIP, 0).sum(axis=0)
         return lost
+
+    def untested(self, scan: int) -> Mask:
+        untested: Mask = np.isnan(self._white[self._before + scan])
+        return untested
 
     def looks_clean(self, scan: int, meter: int) -> bool:
         white = self._white[self._window(scan), meter].astype(np.float64)

@@ -28,7 +28,8 @@ _MOST_NAMED = 12
 _MOST_ASIDE = 8
 # A meter whose residual is this correlated with a suspect's is tainted by it.
 _TAINTED = 0.1
-# Evidence beyond ln M that a clean meter never gathers.
+# Evidence beyond ln M: enough to tell a meter from its neighbours, and to be sure that it is bad.
+_SUSPECT = 12.0
 _CERTAIN = 40.0
 
 
@@ -96,7 +97,7 @@ class Suspects:
     def _first_turning(self, residuals: Residuals) -> int:
         """The first scan at which a trusted meter is gross or has strong evidence, if any."""
         evidence, size = self._signed.evidence, np.abs(residuals.estimates.residual)
-        odd = (size > GROSS) | ((evidence >= self._signed.floor + STRONG) & (size >= 0))
+        odd = (size > GROSS) | ((evidence >= self._signed.floor + _SUSPECT) & (size >= 0))
         turning = (odd & self.trusted).any(axis=1)
         return int(turning.argmax()) if turning.any() and self._has_room() else len(odd)
 
@@ -105,7 +106,7 @@ class Suspects:
         open_to_doubt = source.trusted & tested
         while self._has_room():
             excess = np.where(open_to_doubt, signed.evidence[scan] - signed.floor, -np.inf)
-            if excess.max() < STRONG:
+            if excess.max() < _SUSPECT:
                 return
             related = np.abs(source.correlation(int(excess.argmax()))) > _TAINTED
             related[excess.argmax()] = True
@@ -127,9 +128,10 @@ class Suspects:
         return int(meters[evidence.argmax()])
 
     def named(self, scan: int) -> tuple[Suspect, ...]:
-        """Those with strong evidence, likeliest first; or else the one with most."""
+        """The suspected meters and their twins, likeliest first; or else the likeliest of all."""
         excess = np.where(self._aside, -np.inf, self._signed.evidence[scan] - self._signed.floor)
-        meters = np.flatnonzero(excess >= STRONG)
+        twins = self._recent.untested(scan)
+        meters = np.flatnonzero((excess >= STRONG) & (~self.trusted | twins))
         if len(meters):
             meters = meters[np.argsort(-excess[meters], kind="stable")][:_MOST_NAMED]
         elif (excess > 0).any():

@@ -165,8 +165,9 @@ class Transfer:
 
     def __init__(self, area: AreaModel, habits: list[Habits], settings: TransferSettings) -> None:
         self._network, self._habits, self._settings = area.network, habits, settings
-        lines, generating = area.network.branches, area.network.has_generator
-        # A redispatch between two generators looks just the same.
+        lines, units = area.network.branches, area.network.generators
+        # A redispatch between two generators looks just the same. A condenser has none.
+        generating = np.isin(np.arange(area.network.bus_count), units.bus[units.power.real != 0])
         self._branches = np.flatnonzero(
             np.isin(lines.start, area.watched)
             & np.isin(lines.end, area.watched)
