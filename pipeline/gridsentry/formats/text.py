@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import os
+import re
 import zlib
 from pathlib import Path
 
@@ -15,24 +16,42 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
 )
+# What Windows writes, by locale. Each covers its elder: Latin-1, GBK, Shift JIS, EUC-KR.
+_ALPHABETS = ("cp1252", "cp1251", "cp1250", "cp1253")
+_CODE_PAGES = (*_ALPHABETS, "gb18030", "cp932", "cp949", "big5")
+_SAMPLE_BYTES = 2**18
+_HIGH_BYTE = re.compile(rb"[\x80-\xff]")
+# No code page uses one of these inside a character.
+_BETWEEN_NAMES = re.compile(rb"[\0-\x1f,;\"=]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, *, encoding: str | None = None, notes: list[str] | None = None) -> str:
     """Unpack and decode a file, and end its lines with line feeds."""
-    data = _read_bytes(path)
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError:
-        # What Windows writes in Western locales. Numbers read the same in any code page.
-        text = data.decode("cp1252", errors="replace")
+    return decode(read_bytes(path), path, encoding=encoding, notes=notes)
+
+
+def decode(
+    data: bytes, path: Path, *, encoding: str | None = None, notes: list[str] | None = None
+) -> str:
+    """A byte-order mark outranks `encoding`. With neither, any guess is added to `notes`."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding and not marked:
+        text = _as_stated(data, encoding, path)
+    else:
+        text, guess = _as_found(data, marked or _unmarked_unicode(data))
+        if guess and notes is not None:
+            notes.append(f"{path}: {guess}")
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save it as plain text or CSV.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
+    """All of a file, unpacked if it is gzipped."""
     try:
         with path.open("rb") as file:
             packed = file.peek(2)[:2] == b"\x1f\x8b"
@@ -42,18 +61,88 @@ def _read_bytes(path: Path) -> bytes:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from None
     if len(data) > MOST_BYTES:
-        raise InputError(f"{path}: it holds over 1 GiB of text. Split it into smaller files.")
+        raise InputError(f"{path}: it holds over 1 GiB. Split it into smaller files.")
     return data
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
+def _unmarked_unicode(data: bytes) -> str:
     head = data[:256]
-    if head.count(0) > len(head) // 3:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if b"\0" * 4 not in head:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if even + odd > len(head) // 3:
+            return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
+
+
+def _as_stated(data: bytes, encoding: str, path: Path) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, line {line}: this is not {encoding} text. State another encoding, or none."
+        ) from None
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{path}: {encoding!r} is not a text encoding. Name one such as cp1251 or gbk."
+        ) from None
+
+
+def _as_found(data: bytes, unicode: str) -> tuple[str, str]:
+    """The text, and what had to be guessed to get it."""
+    try:
+        return data.decode(unicode), ""
+    except UnicodeDecodeError as error:
+        first_fault = error.start
+    if unicode != "utf-8":
+        return data.decode(unicode, "replace"), f"its {unicode} is damaged; \ufffd marks where."
+    names = _names_beyond_ascii(data, first_fault)
+    if data.startswith(codecs.BOM_UTF8) or _is_mostly_utf8(names):
+        line = data.count(b"\n", 0, first_fault) + 1
+        text = _UNDECODED.sub(_as_western, data.decode("utf-8", "surrogateescape"))
+        return text, f"stray bytes in UTF-8, first on line {line}, were read as cp1252."
+    page = _code_page(names)
+    return data.decode(page, "replace"), (
+        f"it is not UTF-8, and was read as {page}, a guess. "
+        "If names look wrong, state the encoding or save it as UTF-8."
+    )
+
+
+def _names_beyond_ascii(data: bytes, first_fault: int) -> bytes:
+    """The distinct fields that show the encoding, without the numbers that would drown them."""
+    high = _HIGH_BYTE.search(data)
+    names: dict[bytes, None] = {}
+    for place in (high.start() if high else 0, first_fault):
+        start = max(place - 256, 0)
+        fields = _BETWEEN_NAMES.split(data[start : start + _SAMPLE_BYTES])
+        if start + _SAMPLE_BYTES < len(data) and len(fields) > 1:
+            fields.pop()  # It may end inside a character.
+        names |= dict.fromkeys(field for field in fields if not field.isascii())
+    return b" ".join(names) + b" "
+
+
+def _is_mostly_utf8(names: bytes) -> bool:
+    text = names.decode("utf-8", "surrogateescape")
+    strays = len(_UNDECODED.findall(text))
+    whole = "".join(c for c in _UNDECODED.sub("", text) if not c.isascii())
+    if len(whole) >= 4 * strays:
+        return True
+    # Two-byte code pages pass for UTF-8 now and then, but as a jumble of alphabets.
+    pages = (*_ALPHABETS, "cp932", "cp949") if min(whole, default="") > "\u0800" else _ALPHABETS
+    return len(whole) >= strays and any(
+        len(whole.encode(page, "ignore").decode(page)) == len(whole) for page in pages
+    )
+
+
+def _as_western(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+
+def _code_page(names: bytes) -> str:
+    import chardet  # Slow to load, and few files need it.
+
+    found = chardet.detect(names, include_encodings=_CODE_PAGES)["encoding"]
+    return codecs.lookup(found or "cp1252").name
 
 
 def replace_file(path: Path, data: bytes) -> None:
