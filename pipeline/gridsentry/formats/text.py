@@ -3,11 +3,11 @@
 import codecs
 import gzip
 import os
-import re
 import zlib
 from pathlib import Path
 
 from gridsentry.errors import InputError
+from gridsentry.formats import code_pages
 
 MOST_BYTES = 2**30
 
@@ -18,14 +18,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-# What Windows writes, by locale. Each covers its elder: Latin-1, GBK, Shift JIS, EUC-KR.
-_ALPHABETS = ("cp1252", "cp1251", "cp1250", "cp1253")
-_CODE_PAGES = (*_ALPHABETS, "gb18030", "cp932", "cp949", "big5")
-_SAMPLE_BYTES = 2**18
-_HIGH_BYTE = re.compile(rb"[\x80-\xff]")
-# No code page uses one of these inside a character.
-_BETWEEN_NAMES = re.compile(rb"[\0-\x1f,;\"=]")
-_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def read_text(path: Path, *, encoding: str | None = None, notes: list[str] | None = None) -> str:
@@ -55,14 +47,19 @@ def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             packed = file.peek(2)[:2] == b"\x1f\x8b"
-            data = (gzip.GzipFile(fileobj=file) if packed else file).read(MOST_BYTES + 1)
+            size = os.fstat(file.fileno()).st_size
+            source = gzip.GzipFile(fileobj=file) if packed else file
+            pieces, unpacked = [], 0
+            while max(size, unpacked) <= MOST_BYTES and (piece := source.read(2**20)):
+                pieces.append(piece)
+                unpacked += len(piece)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is damaged ({error}). Copy it again.") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from None
-    if len(data) > MOST_BYTES:
+    if max(size, unpacked) > MOST_BYTES:
         raise InputError(f"{path}: it holds over 1 GiB. Split it into smaller files.")
-    return data
+    return b"".join(pieces)
 
 
 def _unmarked_unicode(data: bytes) -> str:
@@ -96,53 +93,16 @@ def _as_found(data: bytes, unicode: str) -> tuple[str, str]:
         first_fault = error.start
     if unicode != "utf-8":
         return data.decode(unicode, "replace"), f"its {unicode} is damaged; \ufffd marks where."
-    names = _names_beyond_ascii(data, first_fault)
-    if data.startswith(codecs.BOM_UTF8) or _is_mostly_utf8(names):
+    names = code_pages.names_beyond_ascii(data, first_fault)
+    if data.startswith(codecs.BOM_UTF8) or code_pages.is_mostly_utf8(names):
         line = data.count(b"\n", 0, first_fault) + 1
-        text = _UNDECODED.sub(_as_western, data.decode("utf-8", "surrogateescape"))
+        text = code_pages.decode_with_strays(data)
         return text, f"stray bytes in UTF-8, first on line {line}, were read as cp1252."
-    page = _code_page(names)
+    page = code_pages.likeliest_code_page(names)
     return data.decode(page, "replace"), (
         f"it is not UTF-8, and was read as {page}, a guess. "
         "If names look wrong, state the encoding or save it as UTF-8."
     )
-
-
-def _names_beyond_ascii(data: bytes, first_fault: int) -> bytes:
-    """The distinct fields that show the encoding, without the numbers that would drown them."""
-    high = _HIGH_BYTE.search(data)
-    names: dict[bytes, None] = {}
-    for place in (high.start() if high else 0, first_fault):
-        start = max(place - 256, 0)
-        fields = _BETWEEN_NAMES.split(data[start : start + _SAMPLE_BYTES])
-        if start + _SAMPLE_BYTES < len(data) and len(fields) > 1:
-            fields.pop()  # It may end inside a character.
-        names |= dict.fromkeys(field for field in fields if not field.isascii())
-    return b" ".join(names) + b" "
-
-
-def _is_mostly_utf8(names: bytes) -> bool:
-    text = names.decode("utf-8", "surrogateescape")
-    strays = len(_UNDECODED.findall(text))
-    whole = "".join(c for c in _UNDECODED.sub("", text) if not c.isascii())
-    if len(whole) >= 4 * strays:
-        return True
-    # Two-byte code pages pass for UTF-8 now and then, but as a jumble of alphabets.
-    pages = (*_ALPHABETS, "cp932", "cp949") if min(whole, default="") > "\u0800" else _ALPHABETS
-    return len(whole) >= strays and any(
-        len(whole.encode(page, "ignore").decode(page)) == len(whole) for page in pages
-    )
-
-
-def _as_western(stray: re.Match[str]) -> str:
-    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-
-
-def _code_page(names: bytes) -> str:
-    import chardet  # Slow to load, and few files need it.
-
-    found = chardet.detect(names, include_encodings=_CODE_PAGES)["encoding"]
-    return codecs.lookup(found or "cp1252").name
 
 
 def replace_file(path: Path, data: bytes) -> None:

@@ -9,7 +9,7 @@ from gridsentry.arrays import Floats
 from gridsentry.errors import InputError
 from gridsentry.formats.comtrade.config import Config
 from gridsentry.formats.comtrade.files import Data
-from gridsentry.formats.comtrade.rows import Rows
+from gridsentry.formats.comtrade.rows import Rows, check_size
 from gridsentry.formats.text import decode
 
 _BLANK = " \t\x1a,"
@@ -20,7 +20,8 @@ _BINARY_STARTS = (b"\0\0\0\0", b"\1\0\0\0")
 def read_ascii(data: Data, config: Config, notes: list[str]) -> Rows:
     first_status = 2 + len(config.channels)
     width = first_status + len(config.status_channels)
-    lines = _lines(data, width, notes)
+    check_size(data.content.count(b",") + data.content.count(b"\n"), data.path)
+    lines = _lines(data, width, config.samples, notes)
     # No row is wider than its text, so a false channel count cannot ask for much memory.
     table = _numbers(lines, width, data)
     analogue, status = table[:, 2:first_status].copy(), table[:, first_status:]
@@ -34,16 +35,17 @@ def read_ascii(data: Data, config: Config, notes: list[str]) -> Rows:
     return Rows(table[:, 0].copy(), table[:, 1].copy(), analogue, np.nan_to_num(status) != 0)
 
 
-def _lines(data: Data, width: int, notes: list[str]) -> dict[int, str]:
+def _lines(data: Data, width: int, declared: int, notes: list[str]) -> dict[int, str]:
     """The rows of `width` fields, by line number."""
     if data.content.startswith(_BINARY_STARTS):
         raise InputError(
             f"{data.path}: the data is binary, but the configuration says ASCII. "
             "Change that line to BINARY, BINARY32 or FLOAT32."
         )
-    text = decode(data.content, data.path).rstrip("\n \t\x1a")
+    whole = decode(data.content, data.path)
+    text = whole.rstrip("\n \t\x1a")
     last = data.first_line + text.count("\n")
-    rows = {}
+    rows: dict[int, str] = {}
     for number, line in enumerate(text.split("\n"), data.first_line):
         if not line.strip(_BLANK):
             continue
@@ -52,9 +54,11 @@ def _lines(data: Data, width: int, notes: list[str]) -> dict[int, str]:
             *kept, rest = line.split(",", width)
             if not rest.strip(_BLANK):
                 line, fields = ",".join(kept), width
-        if fields == width:
+        # A file that stops early with no line end may have stopped inside a number.
+        unfinished = number == last and text == whole and len(rows) + 1 < declared
+        if fields == width and not unfinished:
             rows[number] = line
-        elif fields < width and number == last and rows:
+        elif fields <= width and number == last and (rows or unfinished):
             notes.append(f"{data.path}, line {number}: the last row is cut short, and was skipped.")
         else:
             raise InputError(

@@ -8,7 +8,7 @@ from gridsentry.arrays import Floats
 from gridsentry.errors import InputError
 from gridsentry.formats.comtrade.config import BINARY_TYPES, Config
 from gridsentry.formats.comtrade.files import Data
-from gridsentry.formats.comtrade.rows import Rows
+from gridsentry.formats.comtrade.rows import Rows, check_size
 
 _NO_STAMP = 0xFFFFFFFF
 _TEXT_ROW = re.compile(rb" *\d+ *,[ \d,.+-]{3}[ -~\r\n]{8}")
@@ -31,8 +31,13 @@ def read_binary(data: Data, config: Config, notes: list[str]) -> Rows:
         ]
     )
     rows = np.frombuffer(data.content, layout, _whole_rows(data, layout.itemsize, notes))
+    check_size(len(rows) * (2 + len(config.channels) + statuses // 8), data.path)
     numbers = rows["number"].astype(float)
-    _check_alignment(numbers, data, layout.itemsize)
+    count = _aligned_rows(numbers, config.samples, data, layout.itemsize)
+    if count < len(rows):
+        stray = (len(rows) - count) * layout.itemsize
+        notes.append(f"{data.path}: {stray:,} stray bytes after the last sample were skipped.")
+        rows, numbers = rows[:count], numbers[:count]
     with np.errstate(invalid="ignore"):
         analogue = rows["analogue"].astype(float)
     if stored.kind == "f":
@@ -62,16 +67,18 @@ def _whole_rows(data: Data, size: int, notes: list[str]) -> int:
     return count
 
 
-def _check_alignment(numbers: Floats, data: Data, size: int) -> None:
+def _aligned_rows(numbers: Floats, declared: int, data: Data, size: int) -> int:
     """Bytes lost or added shift every later row, and turn its sample number into noise."""
     steps = np.diff(numbers)
-    # Some recorders count in 16 bits, begin again with each rate, or do not count at all.
-    restarts = (steps < 0) & (numbers[1:] <= 1)
-    wild = np.flatnonzero(~restarts & ((steps < 0) | (steps > 2**16)))
-    if len(wild):
-        row = int(wild[0]) + 1
+    # Recorders skip samples, begin again, or do not count at all. After a true jump, though,
+    # the count goes on by one.
+    jumps = (steps < 0) | (steps >= 256)
+    wild = np.flatnonzero(jumps & np.append(steps[1:] != 1, True))
+    row = int(wild[0]) + 1 if len(wild) else len(numbers)
+    if row < len(numbers) and not 1 < declared <= row:
         raise InputError(
             f"{data.path}, byte {row * size:,} of the data: sample {numbers[row - 1]:.0f} is "
             f"followed by {numbers[row]:.0f}, so rows are not {size} bytes long there. "
             "Copy the file again in binary mode, and check the channel counts and data type."
         )
+    return row

@@ -41,6 +41,9 @@ def parse_moment(lines: Lines, what: str, month_first: bool, notes: list[str]) -
                 time = from_datetime(datetime(*date, hour, minute)) + within_minute
                 if swapped:
                     notes.append(f"{lines.place}: day and month were swapped to make a real date.")
+                elif len(match[1] + match[3]) <= 4 and not month_first:
+                    # Two-digit years belong to 1991, whose order is the other one.
+                    notes.append(f"{lines.place}: {written!r} was read as day, month, year.")
                 return Moment(time, len(fraction))
     raise lines.expected(f"{what} as {'mm/dd' if month_first else 'dd/mm'}/yyyy,hh:mm:ss", written)
 

@@ -1,8 +1,12 @@
 """A data file's rows as numbers, before scaling and timing."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from gridsentry.arrays import Floats, Mask
+from gridsentry.errors import InputError
+
+MOST_VALUES = 2**27
 
 
 @dataclass(frozen=True)
@@ -13,3 +17,10 @@ class Rows:
     stamps: Floats
     analogue: Floats
     status: Mask
+
+
+def check_size(values: int, path: Path) -> None:
+    if values > MOST_VALUES:
+        raise InputError(
+            f"{path}: it holds over {MOST_VALUES:,} values. Export less time or fewer channels."
+        )

@@ -26,12 +26,7 @@ def sample_seconds(rows: Rows, config: Config, path: Path, notes: list[str]) -> 
 
 def _from_rates(rows: Rows, config: Config, path: Path, notes: list[str]) -> Floats:
     """Rates are exact where stamps are rounded, so stamps only tell where recording paused."""
-    advances = np.diff(rows.numbers)
-    if not (np.all((advances >= 1) & (advances % 1 == 0)) and _mostly(advances == 1)):
-        notes.append(f"{path}: its sample numbers do not count up, so rows were taken in order.")
-        advances = np.ones(len(advances))
-    elif lost := advances.sum() - len(advances):
-        notes.append(f"{path}: its sample numbers skip {lost:,.0f} samples, which leaves a gap.")
+    advances = _advances(rows.numbers, path, notes)
     rates, ends = np.array(config.rates).T
     stretch = np.searchsorted(ends[:-1], 1 + np.cumsum(np.append(0, advances)))
     steps = advances / rates[stretch[1:]]
@@ -56,7 +51,21 @@ def _from_rates(rows: Rows, config: Config, path: Path, notes: list[str]) -> Flo
             notes.append(
                 f"{path}: its timestamps jump after {_rows(differs & ~seam)}; the rate was used."
             )
-    return np.cumsum(np.append(0.0, steps))
+    # Summing only what departs from the first rate keeps rounding errors from piling up.
+    departures = np.cumsum(np.append(0.0, steps - advances / rates[0]))
+    seconds: Floats = np.cumsum(np.append(0.0, advances)) / rates[0] + departures
+    return np.maximum.accumulate(seconds)
+
+
+def _advances(numbers: Floats, path: Path, notes: list[str]) -> Floats:
+    """The sample periods from each row to the next."""
+    advances = np.diff(numbers)
+    if not (np.all((advances >= 1) & (advances % 1 == 0)) and _mostly(advances == 1)):
+        notes.append(f"{path}: its sample numbers do not count up, so rows were taken in order.")
+        advances = np.ones(len(advances))
+    elif lost := advances.sum() - len(advances):
+        notes.append(f"{path}: its sample numbers skip {lost:,.0f} samples, which leaves a gap.")
+    return advances
 
 
 def _from_stamps(stamps: Floats, path: Path, notes: list[str]) -> Floats:
@@ -75,7 +84,8 @@ def _from_stamps(stamps: Floats, path: Path, notes: list[str]) -> Floats:
         )
     if blank := len(stamps) - len(known):
         notes.append(f"{path}: {blank:,} blank timestamps were placed between their neighbours.")
-    return np.interp(np.arange(len(stamps)), known, stamps[known] - stamps[0])
+    seconds: Floats = np.interp(np.arange(len(stamps)), known, stamps[known] - stamps[0])
+    return seconds
 
 
 def _mostly(holds: Mask) -> bool:
