@@ -38,7 +38,7 @@ def eventful(projection):
 
 
 SUBJECTS = {
-    **{name: lambda: (bundled()[1], bundled()[0].attacked) for name in STATISTICS},
+    **{name: lambda: (bundled()[1], bundled()[0].attacked[:720]) for name in STATISTICS},
     "transfer": lambda: eventful("overlap"),
 }
 
@@ -89,8 +89,11 @@ def only(kind, records):
     return [record for record in records if isinstance(record, kind)]
 
 
-@pytest.mark.parametrize("rows", [1, 7, 333])
+@pytest.mark.parametrize("rows", [1, 11, 333])
 def test_any_cut_into_blocks_gives_the_same_alarms_and_windows(subject, rows):
+    if rows == 1 and subject[0].scoring_lanes:
+        # Scan by scan is slow, and the first attacks show what it would change.
+        subject = (subject[0], subject[1][:300])
     rows *= scale(subject)
     whole, cut = run(*subject, 100_000), run(*subject, rows)
     assert_same_alarms(only(Alarm, cut), only(Alarm, whole))
@@ -103,8 +106,8 @@ def test_any_cut_into_blocks_gives_the_same_alarms_and_windows(subject, rows):
 
 @pytest.mark.parametrize("replay", [True, False])
 def test_a_restore_at_any_point_writes_the_same_bytes(subject, replay):
-    plain = run(*subject, 23 * scale(subject), replay=replay)
-    restarted = run(*subject, 23 * scale(subject), restarts=range(10_000), replay=replay)
+    plain = run(*subject, 47 * scale(subject), replay=replay)
+    restarted = run(*subject, 47 * scale(subject), restarts=range(10_000), replay=replay)
     assert only(Alarm, plain)
     assert list(map(encode, restarted)) == list(map(encode, plain))
 

@@ -17,6 +17,8 @@ _AS_PRINTED = GlrSettings(clip=0, centred=False, one_step=True)
 _GLR = Contender(Glr, _AS_PRINTED, triggered=False)
 _FIRST_ORDER = Contender(FirstOrder, FirstOrder.Settings(), triggered=False)
 _GAMMA, _ROUNDS = 2.0, 10
+# The length of the residual that the traced attack leaves.
+_TRACED_SIGMAS = 4.0
 
 
 def li_yilmaz_wang(run: Run) -> list[Result]:
@@ -58,7 +60,8 @@ def _misinformed(bench: Bench) -> Attack:
 def _traces(central: Bench, distributed: Bench, run: Run) -> Result:
     random, scans = run.random(), np.arange(1, 301)
     errors = random.standard_normal((len(scans), central.meters))
-    errors[250:] += _misinformed(central)(random)
+    offsets = _misinformed(central)(random)
+    errors[250:] += offsets * _TRACED_SIGMAS / np.linalg.norm(offsets @ central.projection)
     areas = distributed.statistics(_GLR, errors)
     traces = {
         "glr, central": central.statistics(_GLR, errors)[0],
