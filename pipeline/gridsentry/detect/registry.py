@@ -1,5 +1,7 @@
 """Every detector that a site can name."""
 
+from gridsentry.detect.agc.balance import Balance
+from gridsentry.detect.agc.ou_mle import OuMle
 from gridsentry.detect.residual.glr import Glr
 from gridsentry.detect.residual.rao import Rao
 from gridsentry.detect.residual.signed import Signed
@@ -15,7 +17,10 @@ STATISTICS: dict[str, type[Statistic]] = {
     "rao": Rao,
 }
 
-STANDALONE: dict[str, type[Standalone]] = {}
+STANDALONE: dict[str, type[Standalone]] = {
+    "balance": Balance,
+    "ou-mle": OuMle,
+}
 
 # Each detector has a table of its own in `site.toml`.
 SETTINGS: dict[str, type[Options]] = {

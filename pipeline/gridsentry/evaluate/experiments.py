@@ -1,6 +1,7 @@
 """Every experiment, by name. Its docstring is its description."""
 
 from gridsentry.evaluate.admm_rounds import admm
+from gridsentry.evaluate.agc.experiment import agc
 from gridsentry.evaluate.attack_families import attacks, transfer
 from gridsentry.evaluate.delay import delay, messages
 from gridsentry.evaluate.false_alarms import false_alarms
@@ -20,5 +21,6 @@ EXPERIMENTS: dict[str, Experiment] = {
     "li-yilmaz-wang": li_yilmaz_wang,
     "huang": huang,
     "admm": admm,
+    "agc": agc,
     "site": site,
 }

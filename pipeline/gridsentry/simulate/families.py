@@ -10,11 +10,13 @@ from gridsentry.errors import InputError, did_you_mean
 from gridsentry.formats.toml import read_toml
 from gridsentry.resources import bundled
 from gridsentry.simulate import run, scenario
+from gridsentry.simulate.agc import run as agc_run
 from gridsentry.simulate.simulation import BaseScenario, Simulation
 from gridsentry.site.settings import topic_safe
 
 FAMILIES: dict[str, tuple[type[BaseScenario], Callable[[Any], Simulation]]] = {
     "grid": (scenario.Scenario, run.simulate),
+    "agc": (agc_run.AgcScenario, agc_run.simulate),
 }
 
 
