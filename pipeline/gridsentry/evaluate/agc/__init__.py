@@ -1,0 +1,1 @@
+"""The `agc` experiment and its baselines."""

@@ -1,0 +1,1 @@
+"""Control areas under automatic generation control, and attacks on their signals."""
