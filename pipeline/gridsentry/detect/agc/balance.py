@@ -78,10 +78,10 @@ class Balance(Standalone):
     def update(self, times: Ints, values: Floats) -> Findings:
         return Findings(self._verdict.update(times, *self.score(times, values), self._blame))
 
-    def _blame(self, broken: dict[int, float]) -> tuple[dict[str, float], str]:
-        """First the signals in most broken identities; last those that a second reading backs.
+    def _blame(self, broken: dict[int, float], now: Floats) -> tuple[dict[str, float], str]:
+        """A signal has a vote against it for each broken identity that it is in.
 
-        An intact identity of any other kind clears nobody: the control follows false data too.
+        One that holds gives half a vote: against the signal if it is strained, or else for it.
         """
         votes, scores = dict[int, float](), dict[int, float]()
         for check, score in broken.items():
@@ -89,10 +89,16 @@ class Balance(Standalone):
                 votes[column] = votes.get(column, 0) + 1
                 # Each signal of a broken identity is news to an episode that is already open.
                 scores[column] = max(scores.get(column, STRONG), score)
+        compared = [self._identities[check] for check in broken if self._identities[check].compares]
+        # A tie-line cannot clear these: it is blind to the same error at both of its ends.
+        contradicted = {column for identity in compared for column in identity.columns}
         for check, identity in enumerate(self._identities):
-            if identity.compares and check not in broken:
+            if identity.physical and check not in broken and np.isfinite(now[check]):
                 for column in votes.keys() & identity.columns:
-                    votes[column] -= 0.5
+                    if now[check] > self._verdict.calm:
+                        votes[column] += 0.5
+                    elif identity.compares or column not in contradicted:
+                        votes[column] -= 0.5
         ranked = sorted(votes, key=lambda column: -votes[column])
         complaints = [self._identities[check].complaint for check in broken]
         named = {self._signals.meters[column].id: scores[column] for column in ranked}

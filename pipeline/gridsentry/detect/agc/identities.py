@@ -14,12 +14,16 @@ class Identity:
 
     Its `driven` signal, a place in `columns`, changes at a rate that is linear in the terms.
     With none, it compares two readings of one quantity: the terms' sum is constant.
+    Its `witnesses`, also places in `columns`, are the signals that show the grid swinging.
     """
 
     columns: list[int]
     terms: Floats
     driven: int | None
+    witnesses: list[int]
     complaint: str
+    # False for a control law, which holds just as well when the control is fed false readings.
+    physical: bool = True
 
     @property
     def compares(self) -> bool:
@@ -31,7 +35,7 @@ def identities(signals: Signals) -> list[Identity]:
 
     def compare(one: int, other: int, sign: float) -> None:
         complaint = f"{ids[one]} disagrees with {ids[other]}"
-        found.append(Identity([one, other], np.diag([1.0, -sign]), None, complaint))
+        found.append(Identity([one, other], np.diag([1.0, -sign]), None, [], complaint))
 
     for first, *others in signals.frequencies.values():
         for other in others:
@@ -43,11 +47,14 @@ def identities(signals: Signals) -> list[Identity]:
         across = signals.frequencies_across(start, end)
         for flow in flows if across else ():
             complaint = f"{ids[flow]} does not follow {ids[across[0]]} minus {ids[across[1]]}"
-            found.append(Identity([*across, flow], np.array([[1.0, -1.0, 0.0]]), 2, complaint))
+            difference = np.array([[1.0, -1.0, 0.0]])
+            found.append(Identity([*across, flow], difference, 2, [0, 1, 2], complaint))
     for set_point in signals.set_points:
         area = signals.meters[set_point].area
         if area in signals.frequencies:
             columns = [set_point, signals.frequencies[area][0], *signals.exchanges(area)]
             complaint = f"{ids[set_point]} does not follow the control error of area {area}"
-            found.append(Identity(columns, np.eye(len(columns))[1:], 0, complaint))
+            inputs = list(range(1, len(columns)))
+            terms = np.eye(len(columns))[inputs]
+            found.append(Identity(columns, terms, 0, inputs, complaint, physical=False))
     return found

@@ -14,11 +14,17 @@ LEAST_SCANS = 300
 _FITTED_WINDOW = 16
 # The share of each term that the learned coefficients may be wrong by.
 _GAIN_ERROR = 0.01
-# The trapezoid rule's error as a share of the signals' bend, by the seconds between scans.
-# Slow scans miss whole swings, which last a few seconds.
-_BEND_ERROR = ((0.5, 2.0, 4.0), (0.15, 0.3, 0.5))
-# A few bends can all be small by chance, so a short window borrows those before it.
-_LEAST_BENDS = 8
+# The trapezoid rule's error, as a share of the signals' bend.
+_BEND_ERROR = 0.15
+# A swing can straddle a window's start, so the bends of this many steps before it count too.
+_BENDS_BEFORE = 4
+# Between these seconds a scan, the learned error turns from meter noise into swings that the
+# scans miss. Those grow with the signals' bends, as at a load step.
+_MISSES_SWINGS = (0.5, 2.0)
+# A squared bend, over its usual size and less this, adds a multiple of a short window's variance.
+_USUAL_UNREST = 1.25
+_SWING_ERROR = 1.5
+_UNREST_SCANS = 32
 # Missing scans are bridged for up to this many seconds. A longer step is left out.
 _LONGEST_BRIDGE = 1.0
 # Terms for lags are kept only when they leave less than this share of the variance.
@@ -33,6 +39,7 @@ class Law:
     Over any window, `weights` times its sums (each signal's change, each signal's integral about
     `centre`, and the seconds) is near 0. `doubt` is the weights' covariance and `rates` the terms'
     coefficients. For each of `WINDOWS`: `variance`, and the `patchiness` at which it was seen.
+    In a step, `bends` is each signal's mean square bend, and `bend_error` that of the integrals.
     """
 
     interval: float
@@ -42,6 +49,8 @@ class Law:
     rates: Floats
     variance: Floats
     patchiness: Floats
+    bends: Floats
+    bend_error: float
 
 
 class _Steps:
@@ -58,6 +67,13 @@ class _Steps:
         self.bend[1:] -= change[:-1] * (self.seconds[1:] / elapsed[:-1])[:, None]
         # Every step that is left out or bridged lets more noise into a window.
         self._excess = np.cumsum(~self.kept), np.cumsum((self.seconds / interval) ** 2 - 1)
+
+    def bend_error(self, identity: Identity, weights: Floats) -> Floats:
+        """The squared error, in each step, of taking the signals to be straight between scans."""
+        count, squares = len(identity.columns), self.bend**2
+        lags = weights[:count] * (np.arange(count) != identity.driven)
+        errors: Floats = squares @ weights[count:-1] ** 2 * self.seconds**2 + squares @ lags**2
+        return _BEND_ERROR**2 * errors
 
     def patchiness(self, window: int) -> Floats:
         left_out, bridged = (_over(window, total) for total in self._excess)
@@ -102,7 +118,17 @@ def learn_law(identity: Identity, times: Ints, values: Floats) -> Law:
         for window in WINDOWS
     ]
     patchiness = np.array([steps.patchiness(window).mean() for window in WINDOWS])
-    return Law(interval, centre, weights, doubt, rates, np.array(variance) + rounding, patchiness)
+    return Law(
+        interval=interval,
+        centre=centre,
+        weights=weights,
+        doubt=doubt,
+        rates=rates,
+        variance=variance + rounding,
+        patchiness=patchiness,
+        bends=np.mean(steps.bend**2, axis=0),
+        bend_error=float(steps.bend_error(identity, weights).mean()),
+    )
 
 
 def _fit(sums: Floats, known: Floats, free: Floats) -> tuple[Floats, Floats]:
@@ -120,23 +146,38 @@ def _fit(sums: Floats, known: Floats, free: Floats) -> tuple[Floats, Floats]:
     return weights[0], np.cov(weights[1:].T, bias=True) * (_FOLDS - 1)
 
 
+def _missed_swings(identity: Identity, law: Law, steps: _Steps) -> list[Floats]:
+    """For each window, the variance that is added by a grid more restless than it was learned."""
+    share = np.interp(law.interval, _MISSES_SWINGS, (0, _SWING_ERROR))
+    if not (share and identity.witnesses):
+        return [np.zeros(1)] * len(WINDOWS)
+    unrest = np.cumsum((steps.bend**2 / law.bends)[:, identity.witnesses] - _USUAL_UNREST, axis=0)
+    swings = [_over(window + _BENDS_BEFORE, unrest).max(axis=1) for window in WINDOWS]
+    # A few bends can all be small by chance while the load stays volatile.
+    lasting = _over(_UNREST_SCANS, unrest).max(axis=1, initial=0) / _UNREST_SCANS
+    short = np.maximum(law.variance[0], law.variance * WINDOWS[0] / WINDOWS)
+    sudden = np.maximum.accumulate(swings) * short[:, None]
+    return list(share * np.maximum(law.variance[:, None] * lasting, sudden))
+
+
 def _scores(identity: Identity, law: Law, times: Ints, values: Floats) -> Floats:
     """(scans but the first, windows)."""
-    steps, count = _Steps(times, values, law.interval, law.centre), values.shape[1]
-    bend_error = steps.seconds * np.interp(steps.seconds, *_BEND_ERROR)
-    lag_weights = law.weights[:count] * (np.arange(count) != identity.driven)
-    bends = steps.bend**2 @ law.weights[count:-1] ** 2 * bend_error**2
-    bends += steps.bend**2 @ (_BEND_ERROR[1][0] * lag_weights) ** 2
+    steps = _Steps(times, values, law.interval, law.centre)
+    bends = steps.bend_error(identity, law.weights)
+    # What happens inside a bridged step shows only in the next one's bend.
+    bends += law.bend_error * np.maximum((steps.seconds / law.interval) ** 4 - 1, 0)
     size = np.abs(steps.integral @ identity.terms.T) @ np.abs(law.rates)
     running, bends, size = (np.cumsum(part, axis=0) for part in (steps.sums, bends, size))
-    scores = np.zeros((len(size), len(WINDOWS)))
+    missed, scores = _missed_swings(identity, law, steps), np.zeros((len(size), len(WINDOWS)))
     for at, window in enumerate(WINDOWS):
-        sums = _over(window, running)
+        sums, bent = _over(window, running), _over(window + _BENDS_BEFORE, bends)
+        patchy = np.maximum(steps.patchiness(window) / law.patchiness[at], 1)
         variance = (
-            law.variance[at] * np.maximum(steps.patchiness(window) / law.patchiness[at], 1)
+            law.variance[at] * patchy
+            + missed[at]
             + np.einsum("ij,ij->i", sums @ law.doubt, sums)
             + (_GAIN_ERROR * _over(window, size)) ** 2
-            + _over(max(window, _LEAST_BENDS), bends)
+            + bent
         )
         scores[window:, at] = (np.abs(sums @ law.weights) / np.sqrt(variance))[window:]
     return scores
@@ -169,7 +210,7 @@ class Imbalance:
             scores[rows] = found.max(axis=1)
             opened = np.arange(unjudged, len(times)) - np.take(WINDOWS, found.argmax(axis=1))
             starts[rows] = times[np.maximum(opened, 0)]
-        kept = slice(-(WINDOWS[-1] + 2) if self._law else 0, None)
+        kept = slice(-(WINDOWS[-1] + _BENDS_BEFORE + 2) if self._law else 0, None)
         self._times, self._values = times[kept].copy(), values[kept].copy()
         return scores, starts
 

@@ -49,7 +49,9 @@ def _one_end(meters: Sequence[Meter]) -> list[int]:
     """All but the far ends of tie-lines that are metered at both, which add only noise."""
     flows = Signals(meters).flows
     far = {
-        at for (start, end), ats in flows.items() if start > end and (end, start) in flows
+        at
+        for (start, end), ats in flows.items()
+        if start > end and (end, start) in flows
         for at in ats
     }
     return [at for at in range(len(meters)) if at not in far]
@@ -110,7 +112,7 @@ class OuMle(Standalone):
         onsets = np.broadcast_to(times[:, None], scores.shape)
         return Findings(self._verdict.update(times, scores, onsets, self._blame))
 
-    def _blame(self, broken: dict[int, float]) -> tuple[dict[str, float], str]:
+    def _blame(self, broken: dict[int, float], _: Floats) -> tuple[dict[str, float], str]:
         named: dict[str, float] = {}
         worst_first = sorted(broken, key=lambda entry: -broken[entry])
         for entry in worst_first:

@@ -10,8 +10,9 @@ from gridsentry.detect.base import Report, Suspect, since
 
 _CAUSE = "frequency control"
 
-# Given the checks that broke, in that order: the suspects' ids with their scores, and the words.
-Blame = Callable[[dict[int, float]], tuple[dict[str, float], str]]
+# From the broken checks with their first scores, and every check's score now: the suspects' ids
+# with their scores, and the words.
+Blame = Callable[[dict[int, float], Floats], tuple[dict[str, float], str]]
 
 
 @dataclass
@@ -46,17 +47,17 @@ class Verdict:
             ]
             self.broken = [entry for entry in aged if entry[3] < self.patience] + new
             if new or not self.broken:
-                reports.append(self._report(int(times[scan]), blame))
+                reports.append(self._report(int(times[scan]), scores[scan], blame))
         return reports
 
     def stand_down(self, time: int) -> list[Report]:
         was_broken, self.broken = self.broken, []
         return [Report(self.detector, _CAUSE, time, 0.0)] if was_broken else []
 
-    def _report(self, time: int, blame: Blame) -> Report:
+    def _report(self, time: int, scores: Floats, blame: Blame) -> Report:
         if not self.broken:
             return Report(self.detector, _CAUSE, time, 0.0)
-        named, words = blame({check: score for check, score, *_ in self.broken})
+        named, words = blame({check: score for check, score, *_ in self.broken}, scores)
         onset = min(onset for _, _, onset, _ in self.broken)
         suspects = tuple(Suspect(name, onset, score) for name, score in named.items())
         summary = f"Since about {since(onset, time)}, {words}"

@@ -1,12 +1,14 @@
-"""The paper's attacks and nuisances as scenarios, and `balance` run on them."""
+"""The paper's attacks and nuisances as scenarios, and our detectors run on them."""
 
 import math
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from gridsentry.arrays import Floats, Ints
 from gridsentry.detect.agc.balance import Balance
+from gridsentry.detect.agc.ou_mle import OuMle
 from gridsentry.detect.base import Report
 from gridsentry.detect.registry import STANDALONE
 from gridsentry.detect.standalone import Setup, Standalone
@@ -98,6 +100,21 @@ def balance_scores(simulation: AgcSimulation) -> Floats:
     detector, scans = fitted("balance", simulation), simulation.attacked
     assert isinstance(detector, Balance)
     return np.nan_to_num(detector.score(scans.times, scans.values)[0]).max(axis=1)
+
+
+def ou_mle_scores(simulation: AgcSimulation) -> Floats:
+    detector, scans = fitted("ou-mle", simulation), simulation.attacked
+    assert isinstance(detector, OuMle)
+    return np.nan_to_num(detector.score(scans.times, scans.values)).max(axis=1)
+
+
+def summary(delays: list[float]) -> dict[str, float]:
+    """The median, in which a miss counts as the longest, with the ranks of its 95% interval."""
+    ordered, rank = np.sort(delays), max(int(stats.binom.ppf(0.025, len(delays), 0.5)), 1)
+    figures = np.array([np.median(ordered), ordered[rank - 1], ordered[-rank]])
+    figures[np.isinf(figures)] = np.nan
+    named = dict(zip(("delay", "delay_low", "delay_high"), figures.tolist(), strict=True))
+    return named | {"found": float(np.isfinite(ordered).mean())}
 
 
 def delay(simulation: AgcSimulation, alarms: Ints) -> float:
