@@ -37,6 +37,17 @@ def test_load_steps_and_volatility_do_not_alarm(system, interval, errors):
     assert not len(trials.balance_alarms(run))
 
 
+@pytest.mark.parametrize("noise", trials.NOISE)
+@pytest.mark.parametrize("column", range(6))
+def test_a_signal_that_lags_by_a_scan_does_not_alarm_on_load_steps(noise, column):
+    random = np.random.default_rng(column)
+    events = trials.nuisances("two-area", 1800, random)
+    run = trials.played("two-area", noise, 1800, random, event=events, second_source=["1"])
+    for scans in (run.history, run.attacked):
+        scans.values[:, column] = np.r_[np.nan, scans.values[:-1, column]]
+    assert not len(trials.balance_alarms(run))
+
+
 @pytest.mark.parametrize("meter", ["F 1", "F 2", "F 3", "PREF 2"])
 def test_the_false_signal_is_named_first_among_three_areas(meter):
     ramp = {"kind": "ramp", "start": "30s", "duration": "30s", "meters": [meter]}

@@ -27,8 +27,10 @@ _SWING_ERROR = 1.5
 _UNREST_SCANS = 32
 # Missing scans are bridged for up to this many seconds. A longer step is left out.
 _LONGEST_BRIDGE = 1.0
-# Terms for lags are kept only when they leave less than this share of the variance.
-_LAG_GAIN = 0.8
+# A lag term's error, as a share of the change in its signal's slope.
+_LAG_ERROR = 0.5
+# A signal that lags shows a load step one scan late, so a score may grow by only this factor.
+_FASTEST_RISE = 1.5
 _FOLDS = 10
 
 
@@ -68,12 +70,10 @@ class _Steps:
         # Every step that is left out or bridged lets more noise into a window.
         self._excess = np.cumsum(~self.kept), np.cumsum((self.seconds / interval) ** 2 - 1)
 
-    def bend_error(self, identity: Identity, weights: Floats) -> Floats:
+    def bend_error(self, weights: Floats) -> Floats:
         """The squared error, in each step, of taking the signals to be straight between scans."""
-        count, squares = len(identity.columns), self.bend**2
-        lags = weights[:count] * (np.arange(count) != identity.driven)
-        errors: Floats = squares @ weights[count:-1] ** 2 * self.seconds**2 + squares @ lags**2
-        return _BEND_ERROR**2 * errors
+        integrals = weights[self.bend.shape[1] : -1]
+        return self.bend**2 @ integrals**2 * (_BEND_ERROR * self.seconds) ** 2
 
     def patchiness(self, window: int) -> Floats:
         left_out, bridged = (_over(window, total) for total in self._excess)
@@ -106,9 +106,7 @@ def learn_law(identity: Identity, times: Ints, values: Floats) -> Law:
         known, free = unit[identity.driven], np.vstack([terms, unit[-1]])
     # A skew between signals, a proportional term and a sampled controller all look like this.
     lags = unit[[at for at in range(count) if at != identity.driven]]
-    plain, lagged = _fit(sums, known, free), _fit(sums, known, np.vstack([free, lags]))
-    lags_help = np.var(sums @ lagged[0]) < _LAG_GAIN * np.var(sums @ plain[0])
-    weights, doubt = lagged if lags_help else plain
+    weights, doubt = _fit(sums, known, np.vstack([free, lags]))
 
     rates = np.linalg.lstsq(terms[:, count:-1].T, weights[count:-1])[0]
     rounding = (1e-6 * np.abs(weights) @ sums.std(axis=0)) ** 2
@@ -127,7 +125,7 @@ def learn_law(identity: Identity, times: Ints, values: Floats) -> Law:
         variance=variance + rounding,
         patchiness=patchiness,
         bends=np.mean(steps.bend**2, axis=0),
-        bend_error=float(steps.bend_error(identity, weights).mean()),
+        bend_error=float(steps.bend_error(weights).mean()),
     )
 
 
@@ -163,7 +161,9 @@ def _missed_swings(identity: Identity, law: Law, steps: _Steps) -> list[Floats]:
 def _scores(identity: Identity, law: Law, times: Ints, values: Floats) -> Floats:
     """(scans but the first, windows)."""
     steps = _Steps(times, values, law.interval, law.centre)
-    bends = steps.bend_error(identity, law.weights)
+    bends, count = steps.bend_error(law.weights), values.shape[1]
+    lags = law.weights[:count] * (np.arange(count) != identity.driven)
+    turns = np.cumsum(steps.bend * lags * _LAG_ERROR, axis=0)
     # What happens inside a bridged step shows only in the next one's bend.
     bends += law.bend_error * np.maximum((steps.seconds / law.interval) ** 4 - 1, 0)
     size = np.abs(steps.integral @ identity.terms.T) @ np.abs(law.rates)
@@ -177,9 +177,11 @@ def _scores(identity: Identity, law: Law, times: Ints, values: Floats) -> Floats
             + missed[at]
             + np.einsum("ij,ij->i", sums @ law.doubt, sums)
             + (_GAIN_ERROR * _over(window, size)) ** 2
+            + np.sum(_over(window, turns) ** 2, axis=1)
             + bent
         )
         scores[window:, at] = (np.abs(sums @ law.weights) / np.sqrt(variance))[window:]
+    scores[1:] = np.minimum(scores[1:], _FASTEST_RISE * scores[:-1])
     return scores
 
 
@@ -210,7 +212,7 @@ class Imbalance:
             scores[rows] = found.max(axis=1)
             opened = np.arange(unjudged, len(times)) - np.take(WINDOWS, found.argmax(axis=1))
             starts[rows] = times[np.maximum(opened, 0)]
-        kept = slice(-(WINDOWS[-1] + _BENDS_BEFORE + 2) if self._law else 0, None)
+        kept = slice(-(WINDOWS[-1] + _BENDS_BEFORE + 3) if self._law else 0, None)
         self._times, self._values = times[kept].copy(), values[kept].copy()
         return scores, starts
 
