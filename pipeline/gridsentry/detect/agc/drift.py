@@ -76,7 +76,8 @@ def drift_per_scan(covariances: Floats) -> Floats:
     variance = np.diagonal(covariances, axis1=1, axis2=2)[:, :size]
     scale = np.sqrt(np.where(variance > 0, variance, 1.0))
     before = covariances[:, :size, :size] / _outer(scale) + _RIDGE * np.eye(size)
-    transition = np.linalg.solve(before, covariances[:, :size, size:] / _outer(scale)).mT
+    across = covariances[:, :size, size:] / _outer(scale)
+    transition = np.asarray(np.linalg.solve(before, across).mT, np.float64)
     return logarithm(transition) * scale[:, :, None] / scale[:, None, :]
 
 

@@ -68,7 +68,7 @@ class _Steps:
         self.bend = change.copy()
         self.bend[1:] -= change[:-1] * (self.seconds[1:] / elapsed[:-1])[:, None]
         # Every step that is left out or bridged lets more noise into a window.
-        self._excess = np.cumsum(~self.kept), np.cumsum((self.seconds / interval) ** 2 - 1)
+        self._excess = np.cumsum(1.0 - self.kept), np.cumsum((self.seconds / interval) ** 2 - 1)
 
     def bend_error(self, weights: Floats) -> Floats:
         """The squared error, in each step, of taking the signals to be straight between scans."""
@@ -121,7 +121,7 @@ def learn_law(identity: Identity, times: Ints, values: Floats) -> Law:
         centre=centre,
         weights=weights,
         doubt=doubt,
-        rates=rates,
+        rates=np.asarray(rates, np.float64),
         variance=variance + rounding,
         patchiness=patchiness,
         bends=np.mean(steps.bend**2, axis=0),

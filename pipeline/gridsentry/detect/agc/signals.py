@@ -31,7 +31,8 @@ class Signals:
                 self.flows.setdefault((meter.area, meter.to_area), []).append(at)
 
     def in_hz_and_mw(self, values: Floats) -> Floats:
-        return values * np.array([meter.per_unit for meter in self.meters])
+        scale: Floats = np.array([meter.per_unit for meter in self.meters])
+        return values * scale
 
     def exchanges(self, area: str) -> list[int]:
         """Its tie flows: metered at its own end or, failing that, at the neighbour's."""

@@ -32,7 +32,7 @@ class Verdict:
     def update(self, times: Ints, scores: Floats, onsets: Ints, blame: Blame) -> list[Report]:
         """`scores` and `onsets` are (scans, checks)."""
         reports, over = [], scores > self.threshold
-        for scan, any_over in enumerate(over.any(axis=1).tolist()):
+        for scan, any_over in enumerate(np.count_nonzero(over, axis=1).tolist()):
             if not (any_over or self.broken):
                 continue
             row, was_broken = scores[scan].tolist(), [check for check, *_ in self.broken]

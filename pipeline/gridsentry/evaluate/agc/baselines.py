@@ -31,7 +31,7 @@ def ace_rule(clean: AgcSimulation) -> Scorer:
 
 
 def unknown_input_observer(clean: AgcSimulation) -> Scorer:
-    """Equations 53 to 56. The unknown inputs take up the frequencies' rows, so those are left out."""
+    """Equations 53 to 56. The frequencies' rows are left out: the unknown inputs fill them."""
     plant, seconds = clean.plant, clean.pace / SECOND
     rows = range(len(plant.load), plant.signals)
 

@@ -96,16 +96,21 @@ def balance_alarms(simulation: AgcSimulation) -> Ints:
     return np.array([report.time for report in reports], np.int64)[np.diff(levels) > 0]
 
 
+def _highest(scores: Floats) -> Floats:
+    highest: Floats = np.nan_to_num(scores).max(axis=1)
+    return highest
+
+
 def balance_scores(simulation: AgcSimulation) -> Floats:
     detector, scans = fitted("balance", simulation), simulation.attacked
     assert isinstance(detector, Balance)
-    return np.nan_to_num(detector.score(scans.times, scans.values)[0]).max(axis=1)
+    return _highest(detector.score(scans.times, scans.values)[0])
 
 
 def ou_mle_scores(simulation: AgcSimulation) -> Floats:
     detector, scans = fitted("ou-mle", simulation), simulation.attacked
     assert isinstance(detector, OuMle)
-    return np.nan_to_num(detector.score(scans.times, scans.values)).max(axis=1)
+    return _highest(detector.score(scans.times, scans.values))
 
 
 def summary(delays: list[float]) -> dict[str, float]:
