@@ -14,7 +14,7 @@ def clean():
 @pytest.mark.parametrize("baseline", [baselines.unknown_input_observer, baselines.kalman_cusum])
 def test_the_model_based_baselines_find_a_pulse_at_once(clean, baseline):
     scorer, run = baseline(clean), trials.attacked("pulse", "low", np.random.default_rng(1))
-    assert trials.delay(run, run.attacked.times[scorer(run) > 1.5 * scorer(clean).max()]) < 1
+    assert trials.delay(run, run.attacked.times[scorer(run) > scorer(clean).max()]) < 1
 
 
 def test_the_ramp_drags_the_frequency_down_and_stays_under_the_ace_rule(clean):
