@@ -52,7 +52,7 @@ SAVED_AS = {
 def test_a_file_as_people_save_it(tmp_path, form):
     recording = read(tmp_path, SAVED_AS[form])
     assert_right(recording)
-    assert recording.notes == []
+    assert ["a guess" in note for note in recording.notes] == [True] * (form == "Windows")
 
 
 def test_files_merge_by_time(tmp_path):

@@ -46,6 +46,13 @@ def test_a_list_from_a_european_spreadsheet(tmp_path):
     assert "'remark' is not used" in site.notes[0]
 
 
+def test_a_guessed_code_page_is_told(tmp_path):
+    (tmp_path / "list.csv").write_bytes("id,kind,bus\nНапряжение шины,v,1\n".encode("cp1251"))
+    site = create_site("case14", tmp_path / "site", tmp_path / "list.csv")
+    assert site.ids == ["Напряжение шины"]
+    assert "a guess" in site.notes[0]
+
+
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
     site = make(tmp_path, "=cmd(),v,1,,,,,@home,\n")
     assert (site.meters[0].id, site.meters[0].device) == ("=cmd()", "@home")

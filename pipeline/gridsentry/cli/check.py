@@ -24,9 +24,12 @@ def check(site: SiteFolder, json: Json = False) -> None:
         return
     fitted = "It is fitted." if plan.site.fit else "It has no fit yet."
     say(f"{site} is valid: {outline_text(plan.site)}. {fitted}")
-    say(f"Blind meters, which nothing checks: {', '.join(blind.id) or 'none'}.")
+    say(f"Detectors: {', '.join(plan.settings.detectors)}.")
     if len(unread):
         say(f"Not read by any detector: {', '.join(unread.id)}.")
+    if not plan.scoring_lanes:
+        return
+    say(f"Blind meters, which nothing checks: {', '.join(blind.id) or 'none'}.")
     say(f"Weak meters, where most of an error hides in the estimate: {len(weak) or 'none'}.")
     rows = [
         (meter.id, meter.area, f"{meter.visible:.2%}", f"{meter.one_sigma_error:.3g} {meter.unit}")

@@ -33,7 +33,7 @@ _FAMILIES: dict[str, dict[str, Any]] = {
 
 def attacks(run: Run) -> list[Result]:
     """Every family of attack against every detector, with the misses."""
-    case, trials, random, rows = run.size("case14", "case118"), run.size(1, 20), run.random(), []
+    case, trials, random, rows = run.size("case14", "case118"), run.size(1, 12), run.random(), []
     plain = grids.simulation(case, run.seed, history=run.size("4h", "2d"))
     site = fit_history(plain.site, plain.history)
     for family, settings in _FAMILIES.items():

@@ -36,7 +36,7 @@ def delay_columns(delays: Floats) -> dict[str, float]:
 def delay_table(
     bench: Bench, contenders: Mapping[str, Contender], periods: Sequence[float], run: Run
 ) -> pd.DataFrame:
-    scans, trials, rows = int(run.size(30, 100) * max(periods)), run.size(10, 200), []
+    scans, trials, rows = int(run.size(30, 50) * max(periods)), run.size(10, 100), []
     cleans = bench.clean(list(contenders.values()), scans, run.random())
     for (name, contender), clean in zip(contenders.items(), cleans, strict=True):
         thresholds, alarms = zip(*(contender.threshold_for(clean, p) for p in periods), strict=True)
@@ -64,7 +64,7 @@ def delay(run: Run) -> list[Result]:
         table = delay_table(bench, exact | untriggered(BASELINES), periods, run)
         for size in SIZES:
             delays = bench.oracle_delays(
-                periods, bench.on_one_meter(size), run.size(10, 200), run.seed
+                periods, bench.on_one_meter(size), run.size(10, 100), run.seed
             )
             limits += [
                 {

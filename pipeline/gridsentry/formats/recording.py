@@ -75,7 +75,7 @@ def _read_one(
 ) -> tuple[Ints, Floats]:
     place = {name_key(name): position for position, name in enumerate(ids)}
     if isinstance(source, Path):
-        table = read_table(source, lambda cells: _is_header(cells, place))
+        table = read_table(source, lambda cells: _is_header(cells, place), notes)
         label, frame, row_word = str(source), _cells(table), "line"
     else:
         timed = isinstance(source.index, pd.DatetimeIndex)

@@ -70,9 +70,11 @@ def parse_number(text: str) -> float:
     return float(text.replace("\u2212", "-").replace(",", "."))
 
 
-def read_table(path: Path, is_header: Callable[[list[str]], bool]) -> Table:
+def read_table(
+    path: Path, is_header: Callable[[list[str]], bool], notes: list[str] | None = None
+) -> Table:
     """The header is the first line that `is_header` accepts, or else the first of full width."""
-    text = read_text(path)
+    text = read_text(path, notes=notes)
     lines = text.split("\n", _LINES_SNIFFED)[:_LINES_SNIFFED]
     if not text.strip():
         raise InputError(f"{path}: the file is empty.")

@@ -88,5 +88,5 @@ def outline(site: Site) -> dict[str, Any]:
 def outline_text(site: Site) -> str:
     counts = {**outline(site), "areas": len(site.settings.areas)}
     return ", ".join(
-        f"{counts[n]} {n}" for n in ("buses", "branches", "meters", "devices", "areas")
+        f"{counts[n]} {n}" for n in ("buses", "branches", "meters", "devices", "areas") if counts[n]
     )

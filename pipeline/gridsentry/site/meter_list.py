@@ -41,7 +41,7 @@ _UNIT_SPELLINGS = {"degrees": "deg", "degree": "deg", "°": "deg", "radians": "r
 
 def read_meters(path: Path, network: Network, notes: list[str]) -> list[Meter]:
     """A meter whose area is not given has an empty one."""
-    table = read_table(path, lambda cells: {"id", "kind"} <= set(map(column_key, cells)))
+    table = read_table(path, lambda cells: {"id", "kind"} <= set(map(column_key, cells)), notes)
     columns = [column_key(name) for name in table.header]
     _check_header(path, columns, notes)
     meters, faults, first_seen = [], [], dict[str, int]()

@@ -6,6 +6,7 @@ import psutil
 import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
+from gridsentry.detect.registry import STANDALONE
 from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.replay import replay_on_kafka
 from gridsentry.engine.kafka.streams import read_alarms, read_topics
@@ -24,6 +25,7 @@ from tests.support import (
     simulated,
     started,
     wait_for,
+    with_settings,
 )
 
 
@@ -138,4 +140,14 @@ def test_admm_rounds_over_kafka_give_the_local_alarms(broker):
     plan = fitted_plan(simulation)
     found = list(replay_on_kafka(plan, simulation.attacked, Cluster(broker), 2))
     assert {alarm.detector for alarm in found} >= {"signed", "glr", "rao", "silence"}
+    assert_same_alarms(found, alarms_of(simulation, plan))
+
+
+@pytest.mark.parametrize("scenario", ["outages", "agc", "waveform"])
+def test_each_family_gives_the_local_alarms_over_kafka(broker, scenario):
+    simulation, plan = bundled(scenario)
+    family = [name for name in STANDALONE if plan.site.units[name]]
+    plan = with_settings(plan, detectors=family)
+    found = list(replay_on_kafka(plan, simulation.attacked, Cluster(broker)))
+    assert {alarm.detector for alarm in found} >= set(family)
     assert_same_alarms(found, alarms_of(simulation, plan))
