@@ -6,6 +6,8 @@ from gridsentry.detect.residual.signed import Signed
 from gridsentry.detect.residual.statistic import Statistic
 from gridsentry.detect.residual.transfer import Transfer
 from gridsentry.detect.standalone import Standalone
+from gridsentry.detect.waveform.harmonic import Harmonic
+from gridsentry.detect.waveform.smc import Smc
 from gridsentry.options import Options
 
 # Summed over the areas. Together they share the site's false-alarm period.
@@ -15,7 +17,10 @@ STATISTICS: dict[str, type[Statistic]] = {
     "rao": Rao,
 }
 
-STANDALONE: dict[str, type[Standalone]] = {}
+STANDALONE: dict[str, type[Standalone]] = {
+    "harmonic": Harmonic,
+    "smc": Smc,
+}
 
 # Each detector has a table of its own in `site.toml`.
 SETTINGS: dict[str, type[Options]] = {

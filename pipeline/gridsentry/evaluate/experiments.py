@@ -9,6 +9,7 @@ from gridsentry.evaluate.huang import huang
 from gridsentry.evaluate.li_yilmaz_wang import li_yilmaz_wang
 from gridsentry.evaluate.own_site import site
 from gridsentry.evaluate.results import Experiment
+from gridsentry.evaluate.waveform.experiment import waveform
 
 EXPERIMENTS: dict[str, Experiment] = {
     "headline": headline,
@@ -20,5 +21,6 @@ EXPERIMENTS: dict[str, Experiment] = {
     "li-yilmaz-wang": li_yilmaz_wang,
     "huang": huang,
     "admm": admm,
+    "waveform": waveform,
     "site": site,
 }

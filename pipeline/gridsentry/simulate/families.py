@@ -11,10 +11,12 @@ from gridsentry.formats.toml import read_toml
 from gridsentry.resources import bundled
 from gridsentry.simulate import run, scenario
 from gridsentry.simulate.simulation import BaseScenario, Simulation
+from gridsentry.simulate.waveform import run as waveform_run
 from gridsentry.site.settings import topic_safe
 
 FAMILIES: dict[str, tuple[type[BaseScenario], Callable[[Any], Simulation]]] = {
     "grid": (scenario.Scenario, run.simulate),
+    "waveform": (waveform_run.WaveformScenario, waveform_run.simulate),
 }
 
 
