@@ -25,6 +25,8 @@ def simulate(
     from gridsentry.cli.output import log, print_json, progress_bar, say
     from gridsentry.cli.publish import connect, send
     from gridsentry.engine.feed import Feed
+    from gridsentry.engine.kafka.streams import obeying
+    from gridsentry.engine.kafka.topics import Topics
     from gridsentry.errors import some_of
     from gridsentry.simulate.families import play, read_scenario
 
@@ -45,4 +47,5 @@ def simulate(
             say(f"{span}  {attack['kind']}  {some_of(attack['meters'])}")
     if cluster:
         feed = Feed(simulation.site, simulation.attacked)
-        send(cluster, simulation.site, feed.live(speed or 1.0, simulation.delays))
+        topics, batches = Topics(simulation.site.settings), feed.live(speed or 1.0, simulation.delays)
+        send(cluster, simulation.site, obeying(cluster, topics, feed, batches))

@@ -14,7 +14,7 @@ from gridsentry.engine.kafka.broker import local_broker
 from gridsentry.engine.kafka.cluster import Cluster, Writer
 from gridsentry.engine.kafka.jars import NoLocalKafkaError
 from gridsentry.engine.kafka.processes import running_workers
-from gridsentry.engine.kafka.streams import read_topics
+from gridsentry.engine.kafka.streams import obeying, read_topics
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.engine.local import LocalEngine, warm_up
 from gridsentry.simulate.families import play
@@ -58,9 +58,11 @@ def run_demo(scenario: BaseScenario, console: Console, speed: float | None, *, l
 
 
 def _in_process(plan: Plan, simulation: Simulation, speed: float) -> Iterator[list[Record]]:
-    engine = LocalEngine(plan)
-    for batch, _ in Feed(plan.site, simulation.attacked).live(speed, simulation.delays):
-        yield engine.run(batch, time.time_ns() // 1000)
+    engine, feed = LocalEngine(plan), Feed(plan.site, simulation.attacked)
+    for batch, _ in feed.live(speed, simulation.delays):
+        written = engine.run(batch, time.time_ns() // 1000)
+        feed.obey(written)
+        yield written
 
 
 def _on_kafka(
@@ -76,7 +78,8 @@ def _on_kafka(
     output, writer = stack.enter_context(closing(reading)), Writer(cluster)
 
     def played() -> Iterator[list[Record]]:
-        for batch, _ in Feed(plan.site, simulation.attacked).live(speed, simulation.delays):
+        feed = Feed(plan.site, simulation.attacked)
+        for batch, _ in obeying(cluster, topics, feed, feed.live(speed, simulation.delays)):
             for arrival in batch:
                 topics.publish(writer, arrival)
             workers.check()

@@ -77,7 +77,11 @@ class Show:
         scans = sum(levels.scans for levels in self._latest.values())
         sent = self._with_reports + self._heartbeats
         self._console.print(
-            f"Found {found} of {len(outcomes)} attacks, with {len(false_alarms)} false alarms.\n"
+            f"Found {found} of {len(outcomes)} attacks, with {len(false_alarms)} false alarms."
+        )
+        if not self._levels:
+            return
+        self._console.print(
             f"The areas sent {self._with_reports} level reports and {self._heartbeats} heartbeats"
             f" in {scans} area scans: level triggering saved {scans - sent} messages"
             f" ({1 - sent / max(scans, 1):.0%}).",

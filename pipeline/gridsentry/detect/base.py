@@ -57,12 +57,38 @@ class Report:
         return cls(**{**fields, "suspects": tuple(Suspect(**s) for s in fields["suspects"])})
 
 
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A waveform's fundamental. `amplitude` (its peak) and `phase` (degrees) are (times, meters)."""
+
+    device: str
+    detector: str
+    meters: tuple[str, ...]
+    times: Ints
+    amplitude: Floats
+    phase: Floats
+    frequency: Floats
+
+
+@dataclass(frozen=True)
+class Command:
+    """Asks a waveform meter to send one sample in `stride`, for the samples before `until`."""
+
+    device: str
+    detector: str
+    time: int
+    until: int
+    stride: int
+
+
 @dataclass
 class Findings:
     """`residuals` is (scans, scored meters) and standardised, from a detector that has them."""
 
     reports: list[Report] = field(default_factory=list)
     residuals: Floats | None = None
+    estimates: list[Estimate] = field(default_factory=list)
+    commands: list[Command] = field(default_factory=list)
 
 
 class Detector(Protocol):

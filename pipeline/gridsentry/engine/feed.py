@@ -2,11 +2,13 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from gridsentry.arrays import Ints
+from gridsentry.detect.base import Command
+from gridsentry.engine.throttle import Throttle
 from gridsentry.formats.recording import Recording
 from gridsentry.site.folder import Site
 from gridsentry.stages.concentrator import device_layout
@@ -16,6 +18,7 @@ from gridsentry.times import SECOND
 _MOST_VALUES_A_RECORD = 50_000
 _MOST_VALUES_A_BATCH = 1_000_000
 _MOST_ROWS_A_BATCH = 512
+_MOST_SAMPLES_A_BATCH = 8192
 _SHORTEST_SLEEP = 0.002
 _LONGEST_SLEEP = 0.1
 
@@ -32,11 +35,30 @@ class Feed:
         widest = max(map(len, site.devices.values()))
         most = min(_MOST_VALUES_A_RECORD // widest, _MOST_VALUES_A_BATCH // len(site.meters))
         self._rows = int(np.clip(most, 1, _MOST_ROWS_A_BATCH))
+        self._throttles = {
+            name: Throttle()
+            for name, meters in site.devices.items()
+            if all(site.meters[meter].kind == "wave" for meter in meters)
+        }
+        if len(self._throttles) == len(self._devices):
+            self._rows = int(np.clip(most, 1, _MOST_SAMPLES_A_BATCH))
+
+    @property
+    def takes_commands(self) -> bool:
+        return bool(self._throttles)
+
+    def obey(self, records: Iterable[object]) -> None:
+        """Apply the commands among these records to the batches still to come."""
+        for record in records:
+            if isinstance(record, Command) and record.device in self._throttles:
+                self._throttles[record.device].obey(record)
 
     def _record(self, device: int, start: int, end: int) -> list[Arrival]:
         name, area, layout, meters = self._devices[device]
         values = self._recording.values[start:end].take(meters, axis=1)
         read = ~np.isnan(values).all(axis=1)
+        if name in self._throttles:
+            read[read] = self._throttles[name].passes(self._recording.times[start:end][read])
         if not read.any():
             return []
         return [

@@ -65,6 +65,17 @@ def warm_up(plan: Plan) -> None:
     list(replay_locally(plan, Recording(times, blank)))
 
 
+def close_the_loop(
+    plan: Plan, recording: Recording, rows: int
+) -> Iterator[tuple[list[Arrival], list[Record]]]:
+    """Each batch of `rows` and what it led to, with the meters obeying from the next batch on."""
+    engine, feed = LocalEngine(plan, replay=True), Feed(plan.site, recording)
+    for batch, _ in feed.replay(rows):
+        written = engine.run(batch)
+        feed.obey(written)
+        yield batch, written
+
+
 def replay_locally(
     plan: Plan, recording: Recording, progress: Callable[[float], None] = lambda _: None
 ) -> Iterator[Alarm]:

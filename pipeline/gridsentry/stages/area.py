@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from gridsentry.arrays import Floats
-from gridsentry.detect.base import Report
+from gridsentry.detect.base import Findings, Report
 from gridsentry.detect.residual.detector import ResidualDetector
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
@@ -110,17 +110,16 @@ class _LaneRun:
         progress, scans, start = self._progress, block.scans, 0
         progress.through = max(progress.through, block.through)
         progress.scans += len(scans.times)
-        notices, reports = self._notices(scans, block), []
+        notices, found = self._notices(scans, block), Findings()
         for notice in notices:
             if self._silence and notice.cause == self._silence.area_cause and notice.level:
                 before = int(scans.times.searchsorted(notice.time, "right"))
-                reports += self._detect(scans, slice(start, before), agreed)
-                reports += [
-                    r for found, _ in self._detectors for r in found.stand_down(notice.time)
-                ]
+                self._detect(scans, slice(start, before), agreed, found)
+                for detector, _ in self._detectors:
+                    found.reports += detector.stand_down(notice.time)
                 start = before
-        reports += self._detect(scans, slice(start, None), agreed) + notices
-        reports.sort(key=lambda report: report.time)
+        self._detect(scans, slice(start, None), agreed, found)
+        reports = sorted(found.reports + notices, key=lambda report: report.time)
         closed = self._windows.advance(FOREVER if block.end else progress.through)
         windows = [
             Window(
@@ -135,7 +134,7 @@ class _LaneRun:
             )
             for w in closed
         ]
-        return [*windows, *self._levels(reports, block.end)]
+        return [*found.commands, *windows, *found.estimates, *self._levels(reports, block.end)]
 
     def _unseen(self, scans: Scans) -> Scans:
         """A restarted concentrator repeats scans, perhaps with other readings in them."""
@@ -153,18 +152,20 @@ class _LaneRun:
             notices if block.silent_at is None else notices + self._silence.notice(block.silent_at)
         )
 
-    def _detect(self, scans: Scans, rows: slice, agreed: Floats | None) -> list[Report]:
-        scans, reports = scans[rows], []
+    def _detect(self, scans: Scans, rows: slice, agreed: Floats | None, found: Findings) -> None:
+        """Adds to `found`."""
+        scans = scans[rows]
         for detector, columns in self._detectors if len(scans.times) else ():
             values = scans.fresh.take(columns, axis=1)
             if agreed is not None and isinstance(detector, ResidualDetector):
                 values = np.hstack([values, agreed[rows]])
             findings = detector.update(scans.times, values)
-            reports += findings.reports
+            found.reports += findings.reports
+            found.estimates += findings.estimates
+            found.commands += findings.commands
             if findings.residuals is not None:
                 missing = scans.marks[:, self._lane.scored] == MISSING
                 self._windows.add(scans.times, findings.residuals, missing)
-        return reports
 
     def _levels(self, reports: list[Report], end: bool) -> list[Levels]:
         progress = self._progress

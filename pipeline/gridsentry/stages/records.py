@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints
-from gridsentry.detect.base import Report
+from gridsentry.detect.base import Command, Estimate, Report
 from gridsentry.site.scan_buffer import Scans
 from gridsentry.stages.alarm import Alarm
 from gridsentry.state import State
@@ -142,7 +142,7 @@ class Rejected:
     value: bytes = b""
 
 
-Record = Telemetry | Mark | Border | Frame | Levels | Window | Alarm | Rejected
+Record = Telemetry | Mark | Border | Frame | Levels | Window | Estimate | Command | Alarm | Rejected
 
 
 class Stage(Protocol):

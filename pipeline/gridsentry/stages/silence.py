@@ -31,7 +31,9 @@ class SilenceWatch:
         self._limits = np.array([plan.silence(each) + int(2 * interval) for each in own])
         self.area_cause = f"area {lane.name}"
         self._area_name = f"Area {lane.area}"
-        if len(plan.timing.streams) > 1:
+        if plan.timing.streams[lane.stream].exact:
+            self._area_name = self._devices[0]
+        elif len(plan.timing.streams) > 1:
             self._area_name += f"'s stream of a scan every {format_duration(interval)}"
         self._heard = np.full(len(columns), NEVER)
         self._silent = np.zeros(len(columns), bool)

@@ -28,6 +28,10 @@ def test_apache_avro_reads_every_kind_of_record_by_its_schema_file():
         Border(1, "1/0", "2/0", 5, 4),
         *LocalEngine(plan, replay=True).run(batch),
     ]
+    waves, wave_plan = bundled("waveform")
+    records += LocalEngine(wave_plan, replay=True).run(
+        next(Feed(wave_plan.site, waves.attacked).replay(2000))[0]
+    )
     one_each = {type(record).__name__.lower(): record for record in records}
     assert set(one_each) == {path.stem for path in folder("schemas").glob("*.avsc")}
     for name, record in one_each.items():

@@ -12,7 +12,7 @@ import numpy as np
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 from numpy.typing import NDArray
 
-from gridsentry.detect.base import Report
+from gridsentry.detect.base import Command, Estimate, Report
 from gridsentry.resources import bundled
 from gridsentry.site.scan_buffer import Scans
 from gridsentry.stages.alarm import Alarm
@@ -96,6 +96,13 @@ def _window(fields: _Fields) -> Window:
     return Window(**{**fields, **arrays, "meters": tuple(fields["meters"])})
 
 
+def _estimate(fields: _Fields) -> Estimate:
+    times, meters = _unpacked(fields["times"], "<i8"), tuple(fields["meters"])
+    amplitude, phase = (_unpacked(fields[n], "<f8", len(times)) for n in ("amplitude", "phase"))
+    frequency = _unpacked(fields["frequency"], "<f8").reshape(len(times))
+    return Estimate(fields["device"], fields["detector"], meters, times, amplitude, phase, frequency)
+
+
 # A record type's schema is the file of its name in lower case.
 _CONVERTERS: dict[type, tuple[Callable[[Any], _Fields], Callable[[_Fields], Record]]] = {
     Telemetry: (_packed, _telemetry),
@@ -104,6 +111,8 @@ _CONVERTERS: dict[type, tuple[Callable[[Any], _Fields], Callable[[_Fields], Reco
     Frame: (_frame_fields, _frame),
     Levels: (asdict, _levels),
     Window: (_packed, _window),
+    Estimate: (_packed, _estimate),
+    Command: (vars, lambda fields: Command(**fields)),
     Alarm: (asdict, Alarm.from_dict),
     Rejected: (vars, lambda fields: Rejected(**fields)),
 }

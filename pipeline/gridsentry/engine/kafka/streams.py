@@ -5,6 +5,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any
 
+from gridsentry.detect.base import Command, Estimate
+from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Writer, reading
 from gridsentry.engine.kafka.tasks import decoded
 from gridsentry.engine.kafka.topics import Topics
@@ -38,6 +40,21 @@ def publish(
     return sent
 
 
+def obeying(
+    cluster: Cluster, topics: Topics, feed: Feed, batches: Iterable[tuple[list[Arrival], float]]
+) -> Generator[tuple[list[Arrival], float], None, None]:
+    """A feed's batches, while its meters obey the commands that are written from now on."""
+    if not feed.takes_commands:
+        yield from batches
+        return
+    topics.create(cluster, "commands")
+    place = topics.place("commands")
+    with reading(cluster, {place: cluster.spans([place])[place].stop}) as reader:
+        for batch in batches:
+            yield batch
+            feed.obey(decoded(message, Command) for message in reader.read(0))
+
+
 def read_topics(
     cluster: Cluster,
     topics: Topics,
@@ -67,7 +84,7 @@ def read_topics(
                 place = (message.topic, message.partition)
                 if message.offset + 1 >= ends.get(place, 0):
                     ends.pop(place, None)
-                record = decoded(message, Alarm, Mark, Levels, Window, Rejected)
+                record = decoded(message, Alarm, Mark, Levels, Window, Estimate, Command, Rejected)
                 if isinstance(record, Rejected) and place != topics.place("rejected"):
                     _log.warning("Skipped %s at %d: %s.", place[0], message.offset, record.reason)
                 elif not isinstance(record, Alarm) or _is_new(record.id, seen):

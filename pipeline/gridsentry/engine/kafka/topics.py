@@ -8,6 +8,7 @@ from typing import Any
 from confluent_kafka import KafkaError
 from confluent_kafka.admin import NewPartitions, NewTopic
 
+from gridsentry.detect.base import Command, Estimate
 from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Place, Writer
 from gridsentry.engine.kafka.codec import encode
 from gridsentry.errors import GridSentryError, InputError
@@ -128,6 +129,10 @@ class Topics:
                 place, key = self.place("levels"), record.lane
             case Window():
                 place, key = self.place("windows"), record.lane
+            case Estimate():
+                place, key = self.place("estimates"), record.device
+            case Command():
+                place, key = self.place("commands"), record.device
             case Alarm():
                 place, key, headers = self.place("alarms"), record.episode, _cloud_event(record)
             case Mark():

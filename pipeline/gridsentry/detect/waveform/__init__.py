@@ -1,0 +1,1 @@
+"""Detectors of tampered three-phase voltage samples."""

@@ -1,0 +1,1 @@
+"""The waveform detectors beside their baselines."""

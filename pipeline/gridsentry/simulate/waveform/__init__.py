@@ -1,0 +1,1 @@
+"""Simulated meters that send three-phase voltage samples, and attacks on them."""
