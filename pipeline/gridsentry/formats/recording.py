@@ -19,7 +19,7 @@ from gridsentry.formats.stamps import parse_stamps
 from gridsentry.formats.tables import Table, column_key, guarded, name_key, read_table, tidy
 from gridsentry.times import format_time
 
-_TIME_NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "t", "utc")
+TIME_NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "t", "utc")
 _ID_NAMES = ("id", "meter", "tag")
 _VALUE_NAMES = ("value", "reading")
 _BAD_VALUE = re.compile(r"|-+|#?n/?a|nan|null|none|bad( input)?|no data|\?", re.IGNORECASE)
@@ -76,14 +76,14 @@ def _read_one(
     place = {name_key(name): position for position, name in enumerate(ids)}
     if isinstance(source, Path):
         table = read_table(source, lambda cells: _is_header(cells, place))
-        label, frame, row_word = str(source), _cells(table), "line"
+        label, frame, row_word = str(source), table_cells(table), "line"
     else:
         timed = isinstance(source.index, pd.DatetimeIndex)
         frame = source.reset_index(names="time") if timed else source.reset_index(drop=True)
         label, frame, row_word = "The DataFrame", frame.rename(columns=str), "row"
     where = f"{label}, {row_word}"
     names = [column_key(name) for name in frame.columns]
-    time_at = _first_of(names, _TIME_NAMES) or 0
+    time_at = _first_of(names, TIME_NAMES) or 0
     id_at, value_at = _first_of(names, _ID_NAMES), _first_of(names, _VALUE_NAMES)
     if id_at is not None and value_at is not None:
         codes, tags = pd.factorize(frame.iloc[:, id_at].astype(str))
@@ -92,7 +92,7 @@ def _read_one(
         times = parse_stamps(frame.iloc[:, time_at], where)
         times, row = np.unique(times, return_inverse=True)
         values = np.full((len(times), len(ids)), np.nan)
-        values[row[::-1], meter[::-1]] = _numbers(frame.iloc[:, value_at], where)[::-1]
+        values[row[::-1], meter[::-1]] = column_numbers(frame.iloc[:, value_at], where)[::-1]
         return times, values
 
     others = [column for column in range(len(names)) if column != time_at]
@@ -103,12 +103,12 @@ def _read_one(
     values = np.full((len(frame), len(ids)), np.nan)
     for column, position in zip(others, meters.tolist(), strict=True):
         if position >= 0:
-            values[:, position] = _numbers(frame.iloc[:, column], where)
+            values[:, position] = column_numbers(frame.iloc[:, column], where)
     return times, values
 
 
 def _is_header(cells: list[str], place: dict[str, int]) -> bool:
-    known = (name_key(cell) in place or column_key(cell) in _TIME_NAMES for cell in cells)
+    known = (name_key(cell) in place or column_key(cell) in TIME_NAMES for cell in cells)
     return sum(map(bool, cells)) > 1 and any(known)
 
 
@@ -116,7 +116,7 @@ def _first_of(names: list[str], wanted: Sequence[str]) -> int | None:
     return next((names.index(name) for name in wanted if name in names), None)
 
 
-def _cells(table: Table) -> pd.DataFrame:
+def table_cells(table: Table) -> pd.DataFrame:
     """The rows that hold anything, indexed by line number."""
     width = len(table.header)
     comma = table.separator != "," and re.search(r"\d,\d", table.body[:100_000])
@@ -168,7 +168,7 @@ def _match(
     return meters
 
 
-def _numbers(column: pd.Series, where: str) -> Floats:
+def column_numbers(column: pd.Series, where: str) -> Floats:
     if not pd.api.types.is_numeric_dtype(column):
         text = column.fillna("").astype(str).map(tidy)
         plain = text.str.replace("\u2212", "-").str.replace(",", ".")
