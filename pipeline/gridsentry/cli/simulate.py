@@ -47,5 +47,8 @@ def simulate(
             say(f"{span}  {attack['kind']}  {some_of(attack['meters'])}")
     if cluster:
         feed = Feed(simulation.site, simulation.attacked)
-        topics, batches = Topics(simulation.site.settings), feed.live(speed or 1.0, simulation.delays)
+        topics, batches = (
+            Topics(simulation.site.settings),
+            feed.live(speed or 1.0, simulation.delays),
+        )
         send(cluster, simulation.site, obeying(cluster, topics, feed, batches))

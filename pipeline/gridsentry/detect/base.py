@@ -59,7 +59,7 @@ class Report:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A waveform's fundamental. `amplitude` (its peak) and `phase` (degrees) are (times, meters)."""
+    """A waveform's fundamental. `amplitude` (peak) and `phase` (degrees) are (times, meters)."""
 
     device: str
     detector: str

@@ -52,14 +52,21 @@ def check_waveforms(path: Path, channels: str | None = None, cycles: int = 12) -
     stated = waves.frequency if 10 <= waves.frequency <= 1000 else None
     chosen = {"frequency": stated, "calibration_cycles": cycles, "estimate_every": "1ms"}
     settings = Settings.model_validate(
-        {"name": topic_safe(path.stem), "areas": ["1"], "detectors": ["harmonic"], "harmonic": chosen}
+        {
+            "name": topic_safe(path.stem),
+            "areas": ["1"],
+            "detectors": ["harmonic"],
+            "harmonic": chosen,
+        }
     )
     checked, alarms, faults = [], [], []
     for triple in triples:
         names, values = _phases(waves, triple)
         device = ", ".join(waves.names[at] for at in triple)
         meters = [
-            off_grid_meter(name, "wave", "1", unit=waves.units[triple[0]], device=device, phase=phase)
+            off_grid_meter(
+                name, "wave", "1", unit=waves.units[triple[0]], device=device, phase=phase
+            )
             for name, phase in zip(names, "ABC", strict=True)
         ]
         site = Site(Path(), settings, read_case(None).network, meters)

@@ -43,7 +43,10 @@ def named_triple(waves: Waveforms, listed: str) -> Triple:
 def find_triples(waves: Waveforms) -> list[Triple]:
     """By their names, else their phase fields, else by being three waves that sum to nothing."""
     keys = [_NUMBERING.sub("", name_key(name)) for name in waves.names]
-    voltages = [at for at, key in enumerate(keys) if _is_voltage(key, name_key(waves.units[at]))]
+    units = list(enumerate(map(name_key, waves.units)))
+    voltages = [at for at, unit in units if _VOLTS.fullmatch(unit)]
+    if len(voltages) < 2:
+        voltages = [at for at, unit in units if unit in _UNSTATED and not _CURRENT.search(keys[at])]
     in_a_row = list(zip(voltages, voltages[1:], voltages[2:], strict=False))
     candidates = [
         *(found for labels in _LABELS for found in _alike(keys, voltages, labels)),
@@ -57,10 +60,6 @@ def find_triples(waves: Waveforms) -> list[Triple]:
         if not any(set(candidate) & set(triple) for triple in triples):
             triples.append(candidate)
     return sorted(triples)
-
-
-def _is_voltage(name: str, unit: str) -> bool:
-    return not _CURRENT.search(name) if unit in _UNSTATED else bool(_VOLTS.fullmatch(unit))
 
 
 def _alike(keys: list[str], among: list[int], labels: tuple[str, ...]) -> Iterator[Triple]:

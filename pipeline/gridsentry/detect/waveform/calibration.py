@@ -53,9 +53,12 @@ class Calibration:
 
     @property
     def distortion(self) -> Floats:
-        """For each phase: its offset, and then the size of each harmonic."""
-        sizes = np.hypot(self.weights[:, 3::2], self.weights[:, 4::2])
-        return np.hstack([self.weights[:, :1], sizes])
+        """For each phase: its offset, and the size of each harmonic that no other folds onto."""
+        sizes = np.zeros((3, _ORDERS[-1] + 1))
+        apart = 1 / (self.frequency * self.interval) - self.orders > _ORDERS[-1] + 0.5
+        sizes[:, self.orders] = apart * np.hypot(self.weights[:, 1::2], self.weights[:, 2::2])
+        sizes[:, 0], sizes[:, 1] = self.weights[:, 0], 0.0
+        return sizes
 
     def resembles(self, earlier: "Calibration") -> bool:
         """The same voltage and no more noise, whatever the phase angle and the frequency."""
@@ -70,7 +73,10 @@ class Calibration:
 def basis(angles: Floats, orders: Ints) -> Floats:
     """A row for each angle: 1, and then the cosine and the sine of each order."""
     rows = np.ones((len(angles), 1 + 2 * len(orders)))
-    rows[:, 1::2], rows[:, 2::2] = np.cos(np.outer(angles, orders)), np.sin(np.outer(angles, orders))
+    rows[:, 1::2], rows[:, 2::2] = (
+        np.cos(np.outer(angles, orders)),
+        np.sin(np.outer(angles, orders)),
+    )
     return rows
 
 
@@ -88,11 +94,13 @@ def calibrate(times: Ints, values: Floats, nominal: float | None = None) -> Cali
     frequency = _strongest_frequency(seconds, values, nominal)
     nominal = nominal or (50.0 if frequency < 55 else 60.0)
     # An order that the rate folds onto the fundamental could not be told from it.
-    orders = _ORDERS[1 / (nominal * interval) - 1.5 > _ORDERS]
+    orders = _ORDERS[1 / (frequency * interval) - 1.5 > _ORDERS]
     frequency, weights, residual = _fit(seconds, values, frequency, orders)
     peak = np.hypot(weights[:, 1], weights[:, 2])
     dead = peak**2 / 2 <= _LEAST_FUNDAMENTAL * values.var(axis=0)
     dead |= peak <= max(_LEAST_PEAK * peak.max(), 1e-6)
+    # An open input may pick up some hum, on top of a larger offset.
+    dead |= (np.abs(weights[:, 0]) > peak) & (residual.std(axis=0) > _MOST_NOISE * peak)
     if dead.any():
         reason = "there is no alternating voltage, only noise or a constant"
         raise UnfitError(reason, tuple(np.flatnonzero(dead).tolist()))
@@ -113,7 +121,9 @@ def _interval(seconds: Floats) -> float:
 
 
 def _strongest_frequency(seconds: Floats, values: Floats, nominal: float | None) -> float:
-    tried = nominal * np.linspace(0.9, 1.1, 25) if nominal else np.arange(45, 65.1, 0.5)
+    """Searched for widely: a generator that has lost its load runs far from the nominal."""
+    usual = nominal or 55.0
+    tried = np.arange(usual / 2, 2 * usual, min(-1 / (6 * seconds[0]), usual / 20))
     every = max(int(len(seconds) / (-seconds[0] * tried[-1] * 16)), 1)
     waves = np.exp(-2j * np.pi * np.outer(tried, seconds[::every]))
     power = np.abs(waves @ (values - values.mean(axis=0))[::every]) ** 2

@@ -35,10 +35,14 @@ class HarmonicTracker(Tracker):
         super().__init__(calibration, settings, false_alarm_period)
         self._orders = calibration.orders
         threshold = math.log(self.period_in_samples)
-        self._constants = (calibration.nominal, threshold, float(calibration.samples_an_eighth))
+        speed, count = 2 * math.pi * calibration.frequency, float(calibration.samples_an_eighth)
+        # Only a voltage that is already far from the nominal frequency may stay there.
+        centre = 2 * math.pi * calibration.nominal
+        centre = centre if abs(speed - centre) < _WIDEST_SWING / 2 else speed
+        self._constants = (calibration.nominal, centre, threshold, count)
         self.arrays = {
             "weights": calibration.weights.copy(),
-            "scalars": np.r_[0.0, 2 * math.pi * calibration.frequency, np.zeros(5)],
+            "scalars": np.r_[0.0, speed, np.zeros(5)],
             "samples": np.vstack([_FIRST_MARGIN * calibration.noise, np.zeros((3, 3))]),
             "eighths": np.vstack([_FIRST_MARGIN * calibration.eighths, np.zeros((3, 3))]),
             "blame": np.zeros(3),
@@ -97,14 +101,14 @@ def _follow(
     values: Floats,
     stop: float,
     orders: Ints,
-    constants: tuple[float, float, float],
+    constants: tuple[float, float, float, float],
     state: tuple[Floats, Floats, Floats, Floats, Floats],
     trace: tuple[Floats, Complexes, Floats],
 ) -> int:
-    nominal, threshold, full_count = constants
+    nominal, centre, threshold, full_count = constants
     weights, own, samples, eighths, blame = state
     levels, phasors, frequencies = trace
-    row, centre = np.ones(weights.shape[1]), 2 * math.pi * nominal
+    row = np.ones(weights.shape[1])
     for at in range(len(steps)):
         own[_ANGLE] = (own[_ANGLE] + own[_SPEED] * steps[at]) % (2 * math.pi)
         turn = complex(math.cos(own[_ANGLE]), math.sin(own[_ANGLE]))

@@ -88,7 +88,8 @@ class Monitor(Standalone):
     def _track(self, times: Ints, values: Floats, findings: Findings) -> int:
         """Take samples up to an alarm or a gap, and give their number."""
         normal, tracker, status = self._normal, self._tracker, self._status
-        assert normal and tracker
+        assert normal
+        assert tracker
         whole, cycle = np.isfinite(values).all(axis=1), round(SECOND / normal.nominal)
         before = np.maximum.accumulate(np.r_[tracker.time, np.where(whole, times, NEVER)])[:-1]
         # Over a longer gap the phase angle is lost.
@@ -153,7 +154,8 @@ class Monitor(Standalone):
     def _review(self, now: int) -> list[Report]:
         """A whole cycle shows which phases are wrong, and in what way."""
         normal, tracker, status = self._normal, self._tracker, self._status
-        assert normal and tracker
+        assert normal
+        assert tracker
         status.reviewed = True
         soon = self._times - tracker.time < 2 * SECOND / normal.nominal
         rows = soon & np.isfinite(self._values).all(axis=1)
@@ -187,6 +189,7 @@ class Monitor(Standalone):
             reports.append(self._wording.cleared(now))
         reports += [self._wording.fit_again(now)] * status.unfit
         self._status, self._amplitude = _Status(tracking=True, calm=found.time), np.ones(3)
+        self._stride.quiet_since = now
         self._adopt(found)
         return reports
 

@@ -34,7 +34,6 @@ class Stride:
     told: int = NEVER
 
     def full_rate(self, time: int) -> list[tuple[int, int]]:
-        self.quiet_since = time
         return self._set(time, 1) if self.value != 1 else []
 
     def follow(self, times: Ints, levels: Floats, policy: Policy) -> list[tuple[int, int]]:

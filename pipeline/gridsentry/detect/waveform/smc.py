@@ -13,19 +13,14 @@ from pydantic import Field
 
 from gridsentry.arrays import Complexes, Floats, compiled
 from gridsentry.detect.waveform.calibration import Calibration
+from gridsentry.detect.waveform.clarke import SPEED_NOISE, STATE_NOISE, ClarkeModel
 from gridsentry.detect.waveform.monitor import Monitor
 from gridsentry.detect.waveform.sampling import Policy
 from gridsentry.detect.waveform.tracker import Trace, Tracker, WaveformSettings
 from gridsentry.state import State
 
-# Equation 7, with a row for the zero sequence, where a signal added to every phase shows.
-CLARKE = np.array([[2, -1, -1], [0, math.sqrt(3), -math.sqrt(3)], [1, 1, 1]]) / 3
-PHASES = np.linalg.inv(CLARKE)
-# Process noise, as variance a second: of the frequency in rad/s, and of the other states.
-SPEED_NOISE, STATE_NOISE = 15.0, 1.5e-5
 # Plain particles follow the voltage only by their own scatter. The paper's figure, for each sample.
 _SCATTER = 1e-5
-_NOISE_FLOOR = 0.0075
 # The variance of a jammed channel, U, as a multiple of the meter's.
 _JAMMED = 1.5
 _INJECTION_DRIFT = 0.25
@@ -48,19 +43,11 @@ class SmcSettings(WaveformSettings):
         examples=[32],
     )
     least_attack: float = Field(
-        default=4.0, ge=3.5, le=8, description="The smallest attack of interest, in sigmas of noise."
+        default=4.0,
+        ge=3.5,
+        le=8,
+        description="The smallest attack of interest, in sigmas of noise.",
     )
-
-
-def start_of(calibration: Calibration) -> tuple[Floats, Floats]:
-    """Equation 12's states, and the noise of each Clarke component. Harmonics count as noise."""
-    weights, rest = CLARKE @ calibration.weights, CLARKE**2 @ calibration.noise[0]
-    states = np.r_[(weights[:2, 1:3] * [1, -1]).ravel(), 2 * math.pi * calibration.frequency]
-    weights[:2, 1:3] = 0
-    noise = rest * (1 + 3 / math.sqrt(calibration.samples))
-    noise += weights[:, 0] ** 2 + (weights[:, 1:] ** 2).sum(axis=1) / 2
-    noise[:2] = noise[:2].max()
-    return states, np.maximum(noise, _NOISE_FLOOR**2)
 
 
 class SmcTracker(Tracker):
@@ -68,34 +55,32 @@ class SmcTracker(Tracker):
         self, calibration: Calibration, settings: SmcSettings, false_alarm_period: float
     ) -> None:
         super().__init__(calibration, settings, false_alarm_period)
-        states, self._noise = start_of(calibration)
+        self._model = model = ClarkeModel(calibration)
         self._kalman, self._least = settings.form == "rao-blackwell", settings.least_attack
         self._threshold = threshold_for(self.period_in_samples, self._least)
         self._random = np.random.default_rng(0)
         count = settings.particles or (32 if self._kalman else 500)
-        doubt = 16 * self._noise[0] / calibration.samples * self._kalman
-        particles = np.tile(np.r_[states, 1 / count, doubt, 0.0, doubt], (count, 1))
+        doubt = model.doubt * self._kalman
+        particles = np.tile(np.r_[model.start, 1 / count, doubt, 0.0, doubt], (count, 1))
         particles[:, _SPEED] += 0.3 * self._random.standard_normal(count)
         self.arrays = {"particles": particles, "sums": np.zeros(3)}
 
     def _follow(self, steps: Floats, values: Floats, stop: float, trace: Trace) -> int:
-        # Summed term by term, since a matrix product rounds by the size of the block.
-        clarke = sum(values[:, [phase]] * CLARKE[:, phase] for phase in range(3))
-        constants = (self._noise, self._least, self._threshold, self._kalman)
+        model = self._model
+        constants = (model.noise, model.to_phases, self._least, self._threshold, self._kalman)
         state = (self.arrays["particles"], self.arrays["sums"])
         out = (trace.level, trace.phasors, trace.frequency)
-        return _follow(steps, np.asarray(clarke), stop, constants, state, self._random, out)
+        return _follow(steps, model.components(values), stop, constants, state, self._random, out)
 
     def expected(self, seconds: Floats) -> Floats:
         particles = self.arrays["particles"]
         mean = particles[:, _WEIGHT] @ particles
-        axes = np.outer(np.exp(1j * mean[_SPEED] * seconds), mean[0:4:2] + 1j * mean[1:4:2])
-        expected: Floats = axes.real @ PHASES[:, :2].T
-        return expected
+        return np.outer(np.exp(1j * mean[_SPEED] * seconds), self._model.phasors(mean)).real
 
     def diagnose(self, values: Floats, errors: Floats) -> str:
         """Over a cycle: is nothing left but noise, is every sample touched, or are only some?"""
-        read, wrong = (((part @ CLARKE.T) ** 2 / self._noise).sum(1) for part in (values, errors))
+        model = self._model
+        read, wrong = ((model.components(x) ** 2 / model.noise).sum(1) for x in (values, errors))
         if read.sum() / _JAMMED < 0.1 * wrong.sum():
             return "denial of service"
         untouched = wrong < max(self._least**2, 1e-4 * wrong.mean())
@@ -214,12 +199,12 @@ def _follow(
     steps: Floats,
     clarke: Floats,
     stop: float,
-    constants: tuple[Floats, float, float, bool],
+    constants: tuple[Floats, Floats, float, float, bool],
     state: tuple[Floats, Floats],
     random: np.random.Generator,
     trace: tuple[Floats, Complexes, Floats],
 ) -> int:
-    noise, least, threshold, kalman = constants
+    noise, to_phases, least, threshold, kalman = constants
     (particles, sums), (levels, phasors, frequencies) = state, trace
     spare = np.empty_like(particles)
     for at in range(len(steps)):
@@ -247,7 +232,7 @@ def _follow(
         levels[at] = max(sums[0], sums[1], sums[2]) / threshold
         frequencies[at] = speed / (2 * math.pi)
         for phase in range(3):
-            phasors[at, phase] = PHASES[phase, 0] * alpha + PHASES[phase, 1] * beta
+            phasors[at, phase] = to_phases[phase, 0] * alpha + to_phases[phase, 1] * beta
         if levels[at] >= stop:
             return at + 1
         if _correct(particles, clarke[at, 0], clarke[at, 1], noise[0], spare) < len(particles) / 2:

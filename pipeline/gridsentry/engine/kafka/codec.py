@@ -100,7 +100,9 @@ def _estimate(fields: _Fields) -> Estimate:
     times, meters = _unpacked(fields["times"], "<i8"), tuple(fields["meters"])
     amplitude, phase = (_unpacked(fields[n], "<f8", len(times)) for n in ("amplitude", "phase"))
     frequency = _unpacked(fields["frequency"], "<f8").reshape(len(times))
-    return Estimate(fields["device"], fields["detector"], meters, times, amplitude, phase, frequency)
+    return Estimate(
+        fields["device"], fields["detector"], meters, times, amplitude, phase, frequency
+    )
 
 
 # A record type's schema is the file of its name in lower case.

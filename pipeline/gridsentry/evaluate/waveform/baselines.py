@@ -7,15 +7,8 @@ import numpy as np
 
 from gridsentry.arrays import Complexes, Floats, Ints, compiled
 from gridsentry.detect.waveform.calibration import Calibration
-from gridsentry.detect.waveform.smc import (
-    CLARKE,
-    PHASES,
-    SPEED_NOISE,
-    STATE_NOISE,
-    SmcSettings,
-    attack_evidence,
-    start_of,
-)
+from gridsentry.detect.waveform.clarke import SPEED_NOISE, STATE_NOISE, ClarkeModel
+from gridsentry.detect.waveform.smc import SmcSettings, attack_evidence
 from gridsentry.times import SECOND
 
 _WINDOW = 10
@@ -33,14 +26,14 @@ class Filtered:
 
 def ekf(calibration: Calibration, times: Ints, values: Floats) -> Filtered:
     """With the model, the start and the noise of `smc`, and like it watching the zero sequence."""
-    state, noise = start_of(calibration)
-    steps, clarke = np.diff(times, prepend=calibration.time) / SECOND, values @ CLARKE.T
-    doubt = np.diag(np.r_[np.full(4, 16 * noise[0] / calibration.samples), 0.1])
-    states, variances = np.empty((len(times), 5)), np.tile(noise, (len(times), 1))
-    _filter(steps, clarke, state, doubt, states, variances)
-    phasors = (states[:, 0:4:2] + 1j * states[:, 1:4:2]) @ PHASES[:, :2].T
+    model = ClarkeModel(calibration)
+    steps, clarke = np.diff(times, prepend=calibration.time) / SECOND, model.components(values)
+    doubt = np.diag(np.r_[np.full(4, model.doubt), 0.1])
+    states, variances = np.empty((len(times), 5)), np.tile(model.noise, (len(times), 1))
+    _filter(steps, clarke, model.start.copy(), doubt, states, variances)
+    phasors = model.phasors(states)
     errors = values - phasors.real
-    whitened = errors @ CLARKE.T / np.sqrt(variances)
+    whitened = model.components(errors) / np.sqrt(variances)
     return Filtered(phasors, states[:, 4] / (2 * math.pi), errors, whitened)
 
 

@@ -70,7 +70,9 @@ def detection(run: Run) -> Result:
     kinds = (*_PAPERS_ATTACKS, "frozen", "gain", "tone")
     for kind, rate in product(kinds, run.size(_RATES[:2], _RATES)):
         phases = ["A"] if kind in ("gain", "tone") else ["A", "B", "C"]
-        attack = Attack.model_validate({"kind": kind, "start": "0s", "duration": "1s", "phases": phases})
+        attack = Attack.model_validate(
+            {"kind": kind, "start": "0s", "duration": "1s", "phases": phases}
+        )
         taken, start = [], round(0.5 * rate)
         for _ in range(run.size(2, 100)):
             signal = sample(Voltage(rate=rate), 0.75, random)
@@ -106,7 +108,9 @@ def adaptive_sampling(run: Run) -> Result:
                 alarms += [record for record in written if isinstance(record, Alarm)]
             sent.append(count / len(recording.times))
             found = score(simulation.truth, alarms, 0)[0][0]
-            taken += [(found.alarm.time - found.truth.start) * rate / SECOND + 1] if found.alarm else []
+            taken += (
+                [(found.alarm.time - found.truth.start) * rate / SECOND + 1] if found.alarm else []
+            )
         row = {"detector": detector, "adaptive": adaptive, "attack": kind, "sent": np.mean(sent)}
         rows.append(row | {"found": len(taken) / len(sent)} | mean("samples", taken))
     title = "Adaptive sampling at 15,360 Hz: the share sent, and the delay in full-rate samples"
@@ -115,12 +119,17 @@ def adaptive_sampling(run: Run) -> Result:
 
 def speed(run: Run) -> Result:
     rows, rate = [], _RATES[-1]
-    contenders = [("harmonic", {}, 30), *(("smc", {"form": f}, 4) for f in ("rao-blackwell", "paper"))]
+    contenders = [
+        ("harmonic", {}, 30),
+        *(("smc", {"form": f}, 4) for f in ("rao-blackwell", "paper")),
+    ]
     for detector, settings, seconds in contenders:
         raised_at(sample(Voltage(), 0.3, run.random()), detector, **settings)
         signal = sample(Voltage(rate=rate), run.size(0.4, seconds), run.random())
         began = time.process_time()
         raised_at(signal, detector, **settings)
         pace = len(signal.times) / (time.process_time() - began)
-        rows.append({"detector": ", ".join([detector, *settings.values()]), "samples_a_second": pace})
+        rows.append(
+            {"detector": ", ".join([detector, *settings.values()]), "samples_a_second": pace}
+        )
     return Result("waveform-speed", "Three-phase samples a second on one core", pd.DataFrame(rows))

@@ -1,4 +1,4 @@
-"""Chen and Wang's comparisons: the error of the estimates, and delay at equal false-alarm period."""
+"""Chen and Wang's comparisons: errors of estimates, and delays at equal false-alarm periods."""
 
 import math
 from collections import defaultdict
@@ -97,7 +97,9 @@ def delays(run: Run) -> Result:
     # `harmonic` has a floor below which it sees nothing, so all meet on the paper's noisy signal.
     clean = [_scores(sample(PAPER, 1.9, random)) for _ in range(run.size(2, 80))]
     for kind, size in _ATTACKS.items():
-        attack = Attack.model_validate({"kind": kind, "start": "0s", "duration": "1s", "size": size})
+        attack = Attack.model_validate(
+            {"kind": kind, "start": "0s", "duration": "1s", "size": size}
+        )
         trials = []
         for _ in range(run.size(3, 100)):
             signal = sample(PAPER, (start + _ATTACKED) / PAPER.rate, random)

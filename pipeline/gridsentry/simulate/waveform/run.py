@@ -48,7 +48,9 @@ def simulate(scenario: WaveformScenario) -> Simulation:
             " duration, or lower the rate."
         )
     meters = [
-        off_grid_meter(f"{name} V{phase}", "wave", "1", unit=scenario.unit, device=name, phase=phase)
+        off_grid_meter(
+            f"{name} V{phase}", "wave", "1", unit=scenario.unit, device=name, phase=phase
+        )
         for name in devices
         for phase in "ABC"
     ]

@@ -63,6 +63,8 @@ def sample(voltage: Voltage, seconds: float, random: np.random.Generator) -> Sam
 def _noise(voltage: Voltage, count: int, random: np.random.Generator) -> Floats:
     shape, kept = (count, 3), voltage.correlation
     # Student's t with five degrees of freedom has variance 5/3.
-    noise = random.standard_t(5, shape) * 0.6**0.5 if voltage.heavy_tails else random.normal(size=shape)
+    noise = (
+        random.standard_t(5, shape) * 0.6**0.5 if voltage.heavy_tails else random.normal(size=shape)
+    )
     coloured: Floats = lfilter([np.sqrt(1 - kept**2)], [1, -kept], noise, axis=0)
     return coloured
