@@ -40,6 +40,7 @@ def test_json_alarms_carry_seconds_from_the_start(tmp_path):
     ("header", "stamp"),
     [
         ("Time (ms),U1 [kV],U2 [kV],U3 [kV]", lambda t: str(t / 1000 - 100)),
+        ("time,A,B,C\n(ms),(V),(V),(V)", lambda t: str(t / 1000)),
         ("seconds,x,y,z", lambda t: f"{t / 1e6 + 50:.5e}"),
         ("t,A,B,C", lambda t: f"{1.7e9 + t / 1e6:.6f}"),
         ("timestamp,V(a),V(b),V(c)", lambda t: format_time(1_700_000_000_000_000 + t)),

@@ -56,10 +56,10 @@ class Feed:
     def _record(self, device: int, start: int, end: int) -> list[Arrival]:
         name, area, layout, meters = self._devices[device]
         values = self._recording.values[start:end].take(meters, axis=1)
-        read = ~np.isnan(values).all(axis=1)
+        read = np.flatnonzero(~np.isnan(values).all(axis=1))
         if name in self._throttles:
-            read[read] = self._throttles[name].passes(self._recording.times[start:end][read])
-        if not read.any():
+            read = read[self._throttles[name].passes(self._recording.times[start + read])]
+        if not len(read):
             return []
         return [
             Arrival(

@@ -61,15 +61,22 @@ def _read_table(path: Path) -> Waveforms:
     frame, where = table_cells(table), f"{path}, line"
     if re.fullmatch(r"[-+\d.,:eETZ ]*", "".join(table.header)):
         raise InputError(f"{path}: there is no header. Start with a line such as time,Va,Vb,Vc")
-    time_at = next((at for at, name in enumerate(table.header) if _tick(name)), 0)
-    times = _times(frame.iloc[:, time_at], _tick(table.header[time_at]) or SECOND, where)
+    header, first = table.header, frame.iloc[0].fillna("").astype(str).str.strip(" -()[]").tolist()
+    # Oscilloscopes put the units on a line of their own.
+    if len(frame) > 1 and not re.search(r"\d", "".join(first)):
+        header = [
+            f"{n} ({unit})" if n and unit else n for n, unit in zip(header, first, strict=True)
+        ]
+        frame = frame.iloc[1:]
+    time_at = next((at for at, name in enumerate(header) if _tick(name)), 0)
+    times = _times(frame.iloc[:, time_at], _tick(header[time_at]) or SECOND, where)
     if len(back := np.flatnonzero(np.diff(times) <= 0)):
         raise InputError(
             f"{where} {frame.index[back[0] + 1]}: the time is no later than the one before. Sort"
             " the rows, and write times with enough digits to tell the samples apart."
         )
     headings, columns, notes = [], [], []
-    for at, heading in enumerate(table.header):
+    for at, heading in enumerate(header):
         column = frame.iloc[:, at]
         if at == time_at or not heading:
             continue
@@ -87,7 +94,7 @@ def _read_table(path: Path) -> Waveforms:
 def _name_and_unit(heading: str) -> tuple[str, str]:
     """Of a heading such as "Va (kV)". In "V(a)" the brackets hold no unit."""
     match = _WITH_UNIT.fullmatch(heading)
-    return (match[1], match[2]) if match and len(match[1]) > 1 else (heading, "")
+    return (match[1], match[2]) if match and match[1].upper() not in "UVI" else (heading, "")
 
 
 def _tick(heading: str) -> int:

@@ -39,8 +39,8 @@ class ClarkeModel:
     def components(self, values: Floats) -> Floats:
         """Term by term, since a matrix product rounds by the size of the block."""
         terms = [np.outer(values[:, phase], self._from_phases[:, phase]) for phase in range(3)]
-        return terms[0] + terms[1] + terms[2]
+        return np.asarray(terms[0] + terms[1] + terms[2])
 
     def phasors(self, states: Floats) -> Complexes:
         """Each phase's, from states along the last axis."""
-        return (states[..., 0:4:2] + 1j * states[..., 1:4:2]) @ self.to_phases.T
+        return np.asarray((states[..., 0:4:2] + 1j * states[..., 1:4:2]) @ self.to_phases.T)

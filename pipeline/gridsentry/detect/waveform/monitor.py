@@ -90,7 +90,7 @@ class Monitor(Standalone):
         normal, tracker, status = self._normal, self._tracker, self._status
         assert normal
         assert tracker
-        whole, cycle = np.isfinite(values).all(axis=1), round(SECOND / normal.nominal)
+        whole, cycle = np.asarray(np.isfinite(values).all(axis=1)), round(SECOND / normal.nominal)
         before = np.maximum.accumulate(np.r_[tracker.time, np.where(whole, times, NEVER)])[:-1]
         # Over a longer gap the phase angle is lost.
         gaps = np.flatnonzero(times - before > cycle)

@@ -37,7 +37,8 @@ class Stride:
         return self._set(time, 1) if self.value != 1 else []
 
     def follow(self, times: Ints, levels: Floats, policy: Policy) -> list[tuple[int, int]]:
-        commands, uneasy, at = [], np.r_[np.flatnonzero(levels > _UNEASY), len(times)], 0
+        commands: list[tuple[int, int]] = []
+        uneasy, at = np.r_[np.flatnonzero(levels > _UNEASY), len(times)], 0
         while True:
             growing = self.value < policy.longest
             due = self.quiet_since + policy.cycle if growing else self.told + _RENEWAL

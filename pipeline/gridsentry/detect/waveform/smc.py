@@ -128,13 +128,14 @@ def _log_periods(least: float, excursions: int = 60_000) -> Floats:
         chance += odds @ ((best[:, None] < _THRESHOLDS) & (top[:, None] >= _THRESHOLDS))
         going = (top > 0) & (top < _THRESHOLDS[-1])
         sums, odds, best = sums[:, going], odds[going], np.maximum(best, top)[going]
-    return np.maximum.accumulate(-np.log(np.maximum(chance / excursions, 1e-300)))
+    periods: Floats = -np.log(np.maximum(chance / excursions, 1e-300))
+    return np.maximum.accumulate(periods)
 
 
 def attack_evidence(errors: Floats, least: float) -> Floats:
     """Equation 37 for a random attack, by equation 42. `errors` is (samples, 3), in sigmas."""
     energy, along = (errors**2).sum(axis=1), errors.sum(axis=1) / math.sqrt(3)
-    return np.where(energy >= least**2, energy / 2, least * along - least**2 / 2)
+    return np.asarray(np.where(energy >= least**2, energy / 2, least * along - least**2 / 2))
 
 
 @compiled

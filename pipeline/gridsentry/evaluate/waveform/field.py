@@ -88,7 +88,7 @@ def detection(run: Run) -> Result:
 
 
 def adaptive_sampling(run: Run) -> Result:
-    rate, rows, start = _RATES[-1], [], run.size(0.5, 9.9)
+    rate, rows, start = _RATES[-1], [], run.size(0.5, 29.9)
     for detector, adaptive, kind in product(("harmonic", "smc"), (False, True), _PAPERS_ATTACKS):
         sent, taken, before = [], [], start if adaptive else 0.5
         for trial in range(run.size(1, 4)):
