@@ -8,6 +8,8 @@ from gridsentry.detect.residual.signed import Signed
 from gridsentry.detect.residual.statistic import Statistic
 from gridsentry.detect.residual.transfer import Transfer
 from gridsentry.detect.standalone import Standalone
+from gridsentry.detect.waveform.harmonic import Harmonic
+from gridsentry.detect.waveform.smc import Smc
 from gridsentry.options import Options
 
 # Summed over the areas. Together they share the site's false-alarm period.
@@ -20,6 +22,8 @@ STATISTICS: dict[str, type[Statistic]] = {
 STANDALONE: dict[str, type[Standalone]] = {
     "balance": Balance,
     "ou-mle": OuMle,
+    "harmonic": Harmonic,
+    "smc": Smc,
 }
 
 # Each detector has a table of its own in `site.toml`.

@@ -10,6 +10,7 @@ from gridsentry.evaluate.huang import huang
 from gridsentry.evaluate.li_yilmaz_wang import li_yilmaz_wang
 from gridsentry.evaluate.own_site import site
 from gridsentry.evaluate.results import Experiment
+from gridsentry.evaluate.waveform.experiment import waveform
 
 EXPERIMENTS: dict[str, Experiment] = {
     "headline": headline,
@@ -22,5 +23,6 @@ EXPERIMENTS: dict[str, Experiment] = {
     "huang": huang,
     "admm": admm,
     "agc": agc,
+    "waveform": waveform,
     "site": site,
 }

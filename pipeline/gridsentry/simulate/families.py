@@ -12,11 +12,13 @@ from gridsentry.resources import bundled
 from gridsentry.simulate import run, scenario
 from gridsentry.simulate.agc import run as agc_run
 from gridsentry.simulate.simulation import BaseScenario, Simulation
+from gridsentry.simulate.waveform import run as waveform_run
 from gridsentry.site.settings import topic_safe
 
 FAMILIES: dict[str, tuple[type[BaseScenario], Callable[[Any], Simulation]]] = {
     "grid": (scenario.Scenario, run.simulate),
     "agc": (agc_run.AgcScenario, agc_run.simulate),
+    "waveform": (waveform_run.WaveformScenario, waveform_run.simulate),
 }
 
 
