@@ -6,6 +6,8 @@ from gridsentry.detect.residual.signed import Signed
 from gridsentry.detect.residual.statistic import Statistic
 from gridsentry.detect.residual.transfer import Transfer
 from gridsentry.detect.standalone import Standalone
+from gridsentry.detect.topology.dynwatch import DynWatch, DynWatchLocal
+from gridsentry.detect.topology.outage import Outage
 from gridsentry.options import Options
 
 # Summed over the areas. Together they share the site's false-alarm period.
@@ -15,7 +17,11 @@ STATISTICS: dict[str, type[Statistic]] = {
     "rao": Rao,
 }
 
-STANDALONE: dict[str, type[Standalone]] = {}
+STANDALONE: dict[str, type[Standalone]] = {
+    "outage": Outage,
+    "dynwatch": DynWatch,
+    "dynwatch-local": DynWatchLocal,
+}
 
 # Each detector has a table of its own in `site.toml`.
 SETTINGS: dict[str, type[Options]] = {

@@ -7,6 +7,7 @@ from gridsentry.evaluate.false_alarms import false_alarms
 from gridsentry.evaluate.headline import headline
 from gridsentry.evaluate.huang import huang
 from gridsentry.evaluate.li_yilmaz_wang import li_yilmaz_wang
+from gridsentry.evaluate.outages.experiment import outages
 from gridsentry.evaluate.own_site import site
 from gridsentry.evaluate.results import Experiment
 
@@ -20,5 +21,6 @@ EXPERIMENTS: dict[str, Experiment] = {
     "li-yilmaz-wang": li_yilmaz_wang,
     "huang": huang,
     "admm": admm,
+    "outages": outages,
     "site": site,
 }

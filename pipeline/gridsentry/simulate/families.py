@@ -10,11 +10,13 @@ from gridsentry.errors import InputError, did_you_mean
 from gridsentry.formats.toml import read_toml
 from gridsentry.resources import bundled
 from gridsentry.simulate import run, scenario
+from gridsentry.simulate.outages import run as outages_run
 from gridsentry.simulate.simulation import BaseScenario, Simulation
 from gridsentry.site.settings import topic_safe
 
 FAMILIES: dict[str, tuple[type[BaseScenario], Callable[[Any], Simulation]]] = {
     "grid": (scenario.Scenario, run.simulate),
+    "outages": (outages_run.OutageScenario, outages_run.simulate),
 }
 
 
