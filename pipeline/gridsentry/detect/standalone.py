@@ -26,13 +26,14 @@ class Unit:
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """`meters` are the columns of the values. Durations are in microseconds."""
+    """`meters` are the columns of the values, among `site_meters`. Durations are microseconds."""
 
     network: Network
     meters: list[Meter]
     interval: float
     false_alarm_period: float
     settings: Any
+    site_meters: Sequence[Meter] = ()
 
 
 class Standalone(ABC):

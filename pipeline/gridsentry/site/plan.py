@@ -215,7 +215,8 @@ class Plan:
     def setup(self, detector: str, unit: Unit) -> Setup:
         site, interval = self.site, self.timing.streams[stream_for(unit, self.timing)].interval
         meters, period = [site.meters[m] for m in unit.meters], self.settings.false_alarm_period
-        return Setup(site.network, meters, interval, period, site.detector_settings(detector))
+        settings = site.detector_settings(detector)
+        return Setup(site.network, meters, interval, period, settings, site_meters=site.meters)
 
     def detectors(self, lane: Lane) -> list[tuple[Detector, Ints]]:
         """Fresh detectors for a lane, each with the lane's columns that it reads."""
