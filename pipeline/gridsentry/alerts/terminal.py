@@ -6,6 +6,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from gridsentry.detect.base import OUTAGE
 from gridsentry.errors import printable
 from gridsentry.stages.alarm import CLEARED, RAISED, Alarm
 from gridsentry.times import format_time
@@ -15,10 +16,12 @@ def alarm_line(alarm: Alarm) -> Text:
     loud = "bold red" if alarm.severity == "critical" else "bold yellow"
     style = {RAISED: loud, CLEARED: "green"}.get(alarm.state, "yellow")
     areas = f"area {', '.join(alarm.areas)}" if alarm.areas else "site"
+    tied = alarm.event and (alarm.kind == OUTAGE or alarm.event != alarm.episode)
     return Text.assemble(
         (format_time(alarm.time), "dim"),
         (f"  {alarm.state.upper():7}", style),
         printable(f"  {alarm.kind}  {areas}  {alarm.summary}"),
+        (printable(f"  [event {alarm.event[:6]}]") if tied else "", "dim"),
     )
 
 

@@ -12,7 +12,10 @@ RAISED, UPDATED, CLEARED = "raised", "updated", "cleared"
 
 @dataclass(frozen=True)
 class Alarm:
-    """A repeat after a crash has the same id and content. Suspects come likeliest first."""
+    """A repeat after a crash has the same id and content. Suspects come likeliest first.
+
+    Episodes that one outage raised share an `event`. Any other episode is an event of its own.
+    """
 
     id: str
     episode: str
@@ -29,6 +32,7 @@ class Alarm:
     cause: str
     score: float
     threshold: float
+    event: str = ""
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Alarm":

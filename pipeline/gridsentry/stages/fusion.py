@@ -8,11 +8,13 @@ from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.area import heartbeat_interval
 from gridsentry.stages.episodes import Context, Episodes
+from gridsentry.stages.events import Events
 from gridsentry.stages.records import Levels, Mark
 from gridsentry.state import State
 from gridsentry.times import FOREVER, NEVER
 
 _HEARTBEATS_A_HORIZON = 3
+_SCANS_OF_SLACK = 2
 
 
 class Fusion:
@@ -34,6 +36,8 @@ class Fusion:
             self._through,
             _HEARTBEATS_A_HORIZON * max(heartbeat_interval(plan, lane) for lane in plan.lanes),
         )
+        slowest = max(plan.interval(lane) for lane in plan.lanes)
+        self._events = Events(int(_SCANS_OF_SLACK * slowest), self._context.horizon)
 
     @property
     def _passed(self) -> int:
@@ -43,8 +47,9 @@ class Fusion:
     def step(self, record: Levels) -> list[Alarm | Mark]:
         """In a replay, marks among the alarms tell how far it has got."""
         before = self._passed
-        out: list[Alarm | Mark] = [*self._take(record)]
-        out += self._decide(self._passed if self._replay else FOREVER)
+        alarms = self._take(record)
+        alarms += self._decide(self._passed if self._replay else FOREVER)
+        out: list[Alarm | Mark] = [self._events.tie(alarm) for alarm in alarms]
         if self._replay and self._passed > before:
             out.append(Mark(self._passed, end=self._passed == FOREVER))
         return out
@@ -101,11 +106,13 @@ class Fusion:
             "expected": dict(self._expected),
             "waiting": [(lane, asdict(report)) for lane, report in self._waiting],
             "causes": [(*key, episodes.snapshot()) for key, episodes in self._causes.items()],
+            "events": self._events.snapshot(),
         }
 
     def restore(self, state: State) -> None:
         self._through.update({lane: state["through"].get(lane, NEVER) for lane in self._lanes})
         self._expected = {lane: (plan, at) for lane, (plan, at) in state["expected"].items()}
         self._waiting = [(lane, Report.from_dict(report)) for lane, report in state["waiting"]]
+        self._events.restore(state["events"])
         for detector, cause, saved in state["causes"]:
             self._episodes(detector, cause).restore(saved)

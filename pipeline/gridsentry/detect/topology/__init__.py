@@ -1,0 +1,1 @@
+"""Detectors of unreported line outages, on flows from a few sensors."""

@@ -1,0 +1,139 @@
+"""How flows usually move from scan to scan: a few common load modes, and each channel's noise."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsentry.arrays import Floats, compiled
+
+LEAST_DIFFERENCES = 30
+_MOST_MODES = 3
+_FLOOR = 1e-4
+_CLIP = 4.0
+_SHARE_KEPT = 0.85
+_POWER_STEPS = 3
+# The modes are less true the further a flow is from where they were learned.
+_MODE_ERROR = 0.03
+
+
+class Modes(NamedTuple):
+    """Per unit. `shapes` is (channels, modes); `sigma` is infinite for a channel seldom heard."""
+
+    shapes: Floats
+    sigma: Floats
+    centre: Floats
+
+    def weights(self, reference: Floats) -> Floats:
+        drift = _MODE_ERROR * (reference - self.centre)
+        return np.asarray(np.nan_to_num(1 / np.sqrt(self.sigma**2 + drift**2)))
+
+
+def fit_modes(flows: Floats, differences: Floats) -> Modes:
+    """Both are (scans, channels), with NaN where a reading is missing."""
+    known = np.isfinite(differences)
+    heard = known.sum(axis=0)
+    count = min(_MOST_MODES, int((heard > 0).sum()) // 4)
+    scale = np.fmax(_spread(differences), _FLOOR)
+    scaled = np.where(known, differences / scale, 0.0)
+
+    def left_by(basis: Floats) -> Floats:
+        return np.where(known, (scaled - scaled @ basis @ basis.T) * scale, np.nan)
+
+    rough = left_by(_leading(np.clip(scaled, -_CLIP, _CLIP), count))
+    worst = np.fmax.reduce(np.abs(rough) / np.fmax(_spread(rough), _FLOOR), axis=1, initial=0.0)
+    basis = _leading(scaled[worst <= np.quantile(worst, _SHARE_KEPT)], count)
+    sigma = np.fmax(_spread(left_by(basis)), np.maximum(0.2 * scale, _FLOOR))
+    sigma *= 1 + (2 * count + 10) / np.maximum(heard, 1)
+    sigma[heard < LEAST_DIFFERENCES // 2] = np.inf
+    return Modes(np.ascontiguousarray(scale[:, None] * basis), sigma, np.nan_to_num(_median(flows)))
+
+
+def _median(values: Floats) -> Floats:
+    """Of each column's numbers. Sorting puts NaN last, and is far faster than `nanmedian`."""
+    ordered, count = np.sort(values.T.copy()), np.isfinite(values).sum(axis=0)
+    columns = np.arange(len(ordered))
+    return np.asarray(ordered[columns, (count - 1) // 2] + ordered[columns, count // 2]) / 2
+
+
+def _spread(values: Floats) -> Floats:
+    return 1.4826 * _median(np.abs(values))
+
+
+def _leading(rows: Floats, count: int) -> Floats:
+    """The top right singular vectors, by subspace iteration: linear in the channels."""
+    basis = rows.T @ np.random.default_rng(0).standard_normal((len(rows), count + 5))
+    for _ in range(_POWER_STEPS):
+        basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
+    return np.asarray(basis @ np.linalg.svd(rows @ basis, full_matrices=False)[2][:count].T)
+
+
+def surprises(modes: Modes, flows: Floats, references: Floats) -> Floats:
+    """For each scan, the largest change from its reference that no mode explains, in sigmas.
+
+    It is infinite where the two have no channel in common.
+    """
+    return _surprises(modes.shapes, modes.sigma, modes.centre, flows, references)
+
+
+@compiled
+def _surprises(
+    shapes: Floats, sigma: Floats, centre: Floats, flows: Floats, references: Floats
+) -> Floats:
+    channels, count = shapes.shape
+    largest, columns = np.empty(len(flows)), np.empty((count + 1, channels))
+    for scan in range(len(flows)):
+        shared = 0
+        for at in range(channels):
+            change, weight = flows[scan, at] - references[scan, at], 0.0
+            if math.isnan(change):
+                change = 0.0
+            else:
+                drift = _MODE_ERROR * (references[scan, at] - centre[at])
+                weight = 1 / math.sqrt(sigma[at] ** 2 + drift**2)
+                shared += 1
+            columns[count, at] = weight * change
+            for mode in range(count):
+                columns[mode, at] = weight * shapes[at, mode]
+        # Gram-Schmidt leaves the regression's residual in the last column.
+        for mode in range(count):
+            length = 1e-12
+            for at in range(channels):
+                length += columns[mode, at] ** 2
+            for later in range(mode + 1, count + 1):
+                along = 0.0
+                for at in range(channels):
+                    along += columns[mode, at] * columns[later, at]
+                along /= length
+                for at in range(channels):
+                    columns[later, at] -= along * columns[mode, at]
+        worst = 0.0 if shared else math.inf
+        for at in range(channels):
+            worst = max(worst, abs(columns[count, at]))
+        largest[scan] = worst
+    return largest
+
+
+class Change:
+    """One scan's change in sigmas, with the common modes taken out."""
+
+    def __init__(self, modes: Modes, flows: Floats, reference: Floats) -> None:
+        self.flows, self.reference = flows, reference
+        self.weights = modes.weights(reference) * np.isfinite(flows)
+        basis, sizes, _ = np.linalg.svd(self.weights[:, None] * modes.shapes, full_matrices=False)
+        self._basis = basis[:, sizes > 1e-6]
+        self.residual = self.seen(np.nan_to_num(flows - reference)[:, None])[:, 0]
+
+    def without_modes(self, columns: Floats) -> Floats:
+        return np.asarray(columns - self._basis @ (self._basis.T @ columns))
+
+    def seen(self, patterns: Floats) -> Floats:
+        """What (channels, patterns) of changes in flow would leave as residuals."""
+        return self.without_modes(self.weights[:, None] * patterns)
+
+    def beyond_one_meter(self) -> Floats:
+        """The residual if the channel that explains most were false."""
+        free = np.maximum(1 - (self._basis**2).sum(axis=1), 1e-9)
+        worst = int((self.residual**2 / free).argmax())
+        pattern = self.without_modes(np.eye(1, len(free), worst)[0])
+        return np.asarray(self.residual - pattern * self.residual[worst] / free[worst])

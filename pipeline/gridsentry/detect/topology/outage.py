@@ -1,0 +1,201 @@
+"""`outage`: a jump in flows that load does not explain, and that the loss of a line does."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+from pydantic import Field
+from scipy import special
+
+from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.detect.base import Report
+from gridsentry.detect.standalone import Setup
+from gridsentry.detect.topology.locate import Verdict
+from gridsentry.detect.topology.modes import LEAST_DIFFERENCES, Change, Modes, surprises
+from gridsentry.detect.topology.watch import FlowWatch, WatchSettings
+from gridsentry.options import PositiveDuration, written_as
+from gridsentry.state import State
+
+_LEAST_THRESHOLD = 6.0
+# A median deviation is worth a standard one from this share of the samples.
+_MAD_EFFICIENCY = 0.37
+_REFIT_SCANS = 60
+_MOST_JUMPS = 8
+# A status and the flows beside it may be this many scans apart.
+_STATUS_GRACE = 2
+# A change undoes a jump when its reverse explains this share, at between these sizes.
+_UNDONE_SHARE, _UNDONE_SIZES = 0.7, (0.5, 2.0)
+
+
+class OutageSettings(WatchSettings):
+    threshold: float | None = Field(
+        default=None,
+        gt=0,
+        description="In sigmas. Unset: from the false-alarm period, and at least 6.",
+        examples=[8.0],
+    )
+    lapse: PositiveDuration = written_as(
+        "1d", description="An alarm on a line with no meter clears after this long at the latest."
+    )
+
+
+def threshold_for(setup: Setup, channels: int) -> float:
+    """What noise passes once a false-alarm period, given that the sigmas are estimates."""
+    chances = max(setup.false_alarm_period / setup.interval, 1.0) * channels
+    degrees = _MAD_EFFICIENCY * setup.settings.history
+    return max(float(-special.stdtrit(degrees, 0.5 / chances)), _LEAST_THRESHOLD)
+
+
+@dataclass(eq=False)
+class _Jump:
+    """One that is no outage is kept too, lest its end be taken for one.
+
+    due: the scan from which it is an alarm.
+    """
+
+    size: Floats
+    verdict: Verdict
+    onset: int
+    scan: int
+    due: int
+
+
+class Outage(FlowWatch):
+    name = "outage"
+    Settings = OutageSettings
+    default = True
+
+    def __init__(self, setup: Setup, learned: State | None) -> None:
+        super().__init__(setup, learned)
+        self.threshold = setup.settings.threshold or threshold_for(setup, self._channels.site_count)
+        self._modes: Modes | None = None
+        self._jumps: list[_Jump] = []
+        self._told: list[str] = []
+        self._switched_at = 0
+        self._restart()
+
+    def _restart(self) -> None:
+        # The flows two scans ago and one scan ago.
+        self._recent = np.full((2, self._channels.count), np.nan)
+
+    def _switched(self, lines: Ints) -> None:
+        scan, switched = self._window.scans, set(lines.tolist())
+        self._jumps = [
+            jump
+            for jump in self._jumps
+            if scan - jump.scan > _STATUS_GRACE and not switched & set(jump.verdict.lines)
+        ]
+        self._switched_at = scan
+        self._restart()
+
+    def _scan(self, times: Ints, flows: Floats, reports: list[Report]) -> Floats:
+        scores, done = np.zeros(len(times)), 0
+        while done < len(times):
+            young = self._window.scans < self._settings.history
+            every = LEAST_DIFFERENCES if young else _REFIT_SCANS
+            part = slice(done, done + every - self._window.scans % every)
+            found = self._until_news(times[part], flows[part], reports)
+            scores[done : done + len(found)] = found
+            done += len(found)
+            if self._window.scans % every == 0:
+                self._modes = self._window.modes() or self._modes
+        return scores
+
+    def _until_news(self, times: Ints, flows: Floats, reports: list[Report]) -> Floats:
+        """Take scans up to the first that may open or close a jump, and give their scores."""
+        past, scores = np.vstack([self._recent, flows]), np.zeros(len(times))
+        if modes := self._modes:
+            references = [past[1:-1], past[:-2], *(past[1:-1] - j.size for j in self._jumps)]
+            against = np.array([surprises(modes, flows, each) for each in references])
+            least = against.min(axis=0)
+            scores = np.where(np.isfinite(least), least, 0.0)
+            undone = against[2:] < np.minimum(against[0], self.threshold)
+            for row, jump in zip(undone, self._jumps, strict=True):
+                row |= self._is_over(jump, times, flows)
+            news = (scores >= self.threshold) | undone.any(axis=0)
+            news[0] |= self._has_news()
+            last = int(news.argmax()) if news.any() else len(times) - 1
+            times, flows, scores = times[: last + 1], flows[: last + 1], scores[: last + 1]
+            if news[last]:
+                ended = [j for j, over in zip(self._jumps, undone[:, last], strict=True) if over]
+                if scores[last] >= self.threshold:
+                    reference = references[int(against[:2, last].argmin())][last]
+                    ended += self._take_jump(modes, flows[last], reference, times, ended)
+                reports += self._tell(ended, int(times[last]), self._window.scans + last)
+        self._window.add(flows, follows=bool(np.isfinite(self._recent[1]).any()))
+        self._recent = past[len(times) : len(times) + 2].copy()
+        return scores
+
+    def _is_over(self, jump: _Jump, times: Ints, flows: Floats) -> Mask:
+        """For each scan, whether the jump has lapsed or its line carries power again."""
+        if not jump.verdict.is_outage:
+            return self._window.scans + np.arange(len(times)) > jump.scan + self._settings.history
+        own = self._channels.active & (self._channels.line == jump.verdict.lines[0])
+        if not own.any():
+            return times > jump.onset + self._settings.lapse
+        assert self._modes
+        live = np.maximum(np.abs(jump.size[own]) / 3, self.threshold * self._modes.sigma[own])
+        return np.asarray((np.abs(flows[:, own]) > live).any(axis=1))
+
+    def _take_jump(
+        self, modes: Modes, flows: Floats, reference: Floats, times: Ints, ended: list[_Jump]
+    ) -> list[_Jump]:
+        """Keep a new jump, or give the old one that it undoes."""
+        change, scan = Change(modes, flows, reference), self._window.scans + len(times) - 1
+        if undone := [jump for jump in self._jumps if _undoes(change, jump)]:
+            return undone[-1:]
+        settled = scan - self._switched_at > _STATUS_GRACE
+        verdict = self._locator.judge(modes, flows, reference) if settled else Verdict()
+        may_be_reported = bool(verdict.lines) and verdict.lines[0] in self._channels.switched
+        due = scan + _STATUS_GRACE * may_be_reported
+        size = np.nan_to_num(flows - reference)
+        self._jumps.append(_Jump(size, verdict, int(times[-1]), scan, due))
+        kept = [jump for jump in self._jumps if jump not in ended]
+        if len(kept) > _MOST_JUMPS:
+            return [min(kept, key=lambda jump: (jump.verdict.is_outage, jump.scan))]
+        return []
+
+    def _causes(self) -> set[str]:
+        return {self._cause(jump.verdict) for jump in self._jumps if jump.verdict.is_outage}
+
+    def _has_news(self) -> bool:
+        return self._causes() != set(self._told)
+
+    def _tell(self, ended: list[_Jump], time: int, scan: int) -> list[Report]:
+        """An outage that ends while its status is awaited is raised now, and cleared next scan."""
+        raised = {
+            self._cause(jump.verdict): jump
+            for jump in self._jumps
+            if jump.verdict.is_outage and (scan >= jump.due or jump in ended)
+        }
+        raised = {cause: jump for cause, jump in raised.items() if cause not in self._told}
+        self._jumps = [jump for jump in self._jumps if jump not in ended]
+        cleared = [cause for cause in self._told if cause not in self._causes()]
+        self._told = [cause for cause in self._told if cause not in cleared] + list(raised)
+        return [self._cleared(cause, time) for cause in cleared] + [
+            self._raised(jump.verdict, jump.onset, time) for jump in raised.values()
+        ]
+
+    def snapshot(self) -> State:
+        return super().snapshot() | {
+            "modes": self._modes and list(self._modes),
+            "recent": self._recent,
+            "jumps": [asdict(jump) for jump in self._jumps],
+            "told": list(self._told),
+            "switched_at": self._switched_at,
+        }
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._modes = Modes(*state["modes"]) if state["modes"] else None
+        self._recent, self._told = state["recent"], list(state["told"])
+        self._jumps = [_Jump(**j | {"verdict": Verdict(**j["verdict"])}) for j in state["jumps"]]
+        self._switched_at = state["switched_at"]
+
+
+def _undoes(change: Change, jump: _Jump) -> bool:
+    """The load has moved since the jump, so its end may be larger or smaller than it was."""
+    pattern, residual = change.seen(-jump.size[:, None])[:, 0], change.residual
+    along, length = pattern @ residual, pattern @ pattern
+    excess = residual @ residual - (change.weights > 0).sum()
+    fits = _UNDONE_SIZES[0] * length < along < _UNDONE_SIZES[1] * length
+    return bool(fits and along**2 > _UNDONE_SHARE * excess * length)

@@ -1,0 +1,155 @@
+"""What the outage detectors share: held statuses, a sliding window of flows, and the reports."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from gridsentry.arrays import Floats, Ints, Mask, runs_of
+from gridsentry.detect.base import OUTAGE, Findings, Report, Suspect, since
+from gridsentry.detect.standalone import Setup, Standalone, Unit
+from gridsentry.detect.topology.channels import Channels, flow_units
+from gridsentry.detect.topology.locate import Locator, Verdict
+from gridsentry.detect.topology.modes import Modes, fit_modes
+from gridsentry.grid.meters import Meter
+from gridsentry.grid.network import Network
+from gridsentry.options import Options
+from gridsentry.state import State
+from gridsentry.times import NEVER
+
+# After a gap of more scans than this, the last flows are no reference for the next.
+_LONGEST_GAP = 5.5
+
+
+class WatchSettings(Options):
+    history: int = Field(default=240, ge=60, le=2000, description="The scans that it learns from.")
+    least_channels: int = Field(
+        default=100, ge=4, description="Thinly metered areas with fewer flows than this pool them."
+    )
+
+
+class FlowWindow:
+    """A sliding window of flows. A row `follows` the one before unless a break lies between."""
+
+    def __init__(self, length: int, channels: int) -> None:
+        self._flows = np.full((length + 1, channels), np.nan, np.float32)
+        self._follows = np.zeros(length + 1, bool)
+        self.scans = 0
+
+    def add(self, flows: Floats, *, follows: bool) -> None:
+        """No more rows than it holds. `follows` speaks of the first."""
+        rows = (self.scans + np.arange(len(flows))) % len(self._flows)
+        self._flows[rows], self._follows[rows] = flows, True
+        self._follows[rows[0]] = follows
+        self.scans += len(flows)
+
+    def modes(self) -> Modes | None:
+        rows = np.arange(max(self.scans - len(self._flows), 0), self.scans) % len(self._flows)
+        flows = self._flows[rows].astype(np.float64)
+        differences = np.diff(flows, axis=0)[self._follows[rows[1:]]]
+        return fit_modes(flows, differences) if len(differences) else None
+
+    def snapshot(self) -> State:
+        return {"flows": self._flows.copy(), "follows": self._follows.copy(), "scans": self.scans}
+
+    def restore(self, state: State) -> None:
+        self._flows, self._follows = state["flows"].copy(), state["follows"].copy()
+        self.scans = state["scans"]
+
+
+class FlowWatch(Standalone):
+    """Cuts the scans into steady stretches, with no known switching and no gap inside one."""
+
+    name: ClassVar[str]
+
+    @classmethod
+    def units(cls, network: Network, meters: Sequence[Meter], settings: Any) -> list[Unit]:
+        return flow_units(network, meters, settings.least_channels)
+
+    def __init__(self, setup: Setup, learned: State | None) -> None:
+        self._setup, self._settings, self._channels = setup, setup.settings, Channels(setup)
+        self._window = FlowWindow(setup.settings.history, self._channels.count)
+        self._last_time = NEVER
+        self._hold(setup.network.branches.closed[self._channels.switched])
+
+    def _hold(self, statuses: Mask) -> None:
+        self._statuses, self._closed = statuses, self._channels.closed(statuses)
+        self._in_service = self._closed[self._channels.line]
+        self._locator = Locator(self._channels, self._closed)
+
+    def update(self, times: Ints, values: Floats) -> Findings:
+        return Findings(self.follow(times, values)[1])
+
+    def follow(self, times: Ints, values: Floats) -> tuple[Floats, list[Report]]:
+        """Each scan's score, and the reports."""
+        flows, statuses = self._channels.split(values)
+        scores, reports = np.zeros(len(times)), list[Report]()
+        for run, held in self._steady_runs(statuses):
+            if held is not self._statuses and (held != self._statuses).any():
+                before = self._closed
+                self._hold(held)
+                if len(lines := np.flatnonzero(before != self._closed)):
+                    self._switched(lines)
+            flows[run, ~self._in_service] = np.nan
+            heard = run.start + np.flatnonzero(np.isfinite(flows[run]).any(axis=1))
+            steps = np.diff(times[heard], prepend=self._last_time)
+            gaps = steps > _LONGEST_GAP * self._setup.interval
+            for stretch in runs_of(gaps.cumsum()):
+                rows = heard[stretch]
+                if gaps[stretch.start]:
+                    self._restart()
+                scores[rows] = self._scan(times[rows], flows[rows], reports)
+                self._last_time = int(times[rows[-1]])
+        return scores, reports
+
+    def _steady_runs(self, statuses: Floats) -> list[tuple[slice, Mask]]:
+        """A status holds until the next one comes."""
+        stated = np.isfinite(statuses)
+        if not stated.any():
+            return [(slice(0, len(statuses)), self._statuses)]
+        rows = np.maximum.accumulate(stated * np.arange(1, len(statuses) + 1)[:, None])
+        held = np.take_along_axis(np.vstack([self._statuses, statuses > 0.5]), rows, axis=0)
+        return [(run, held[run.start]) for run in runs_of(held)]
+
+    @abstractmethod
+    def _switched(self, lines: Ints) -> None:
+        """These lines are reported to have opened or closed."""
+
+    @abstractmethod
+    def _restart(self) -> None:
+        """Forget the last flows."""
+
+    @abstractmethod
+    def _scan(self, times: Ints, flows: Floats, reports: list[Report]) -> Floats:
+        """Score a steady stretch, and add to the reports."""
+
+    def _cause(self, verdict: Verdict) -> str:
+        network = self._setup.network
+        return f"line {network.branch_name(verdict.lines[0])}" if verdict.lines else "flows"
+
+    def _raised(self, verdict: Verdict, onset: int, time: int) -> Report:
+        names = [self._setup.network.branch_name(line) for line in verdict.lines]
+        suspects = tuple(Suspect(n, onset, s) for n, s in zip(names, verdict.scores, strict=True))
+        summary = f"The flows jumped at {since(onset, time)}, and no switching was reported"
+        if names:
+            others = f" (or else {' or '.join(names[1:])})" if names[1:] else ""
+            summary = (
+                f"Unreported outage: the flows moved at {since(onset, time)} as if line"
+                f" {names[0]} had opened{others}"
+            )
+        cause = self._cause(verdict)
+        return Report(self.name, cause, time, 1.0, suspects, OUTAGE, "warning", summary)
+
+    def _cleared(self, cause: str, time: int) -> Report:
+        return Report(self.name, cause, time, 0.0, kind=OUTAGE)
+
+    def snapshot(self) -> State:
+        window = self._window.snapshot()
+        return {"statuses": self._statuses, "last_time": self._last_time, "window": window}
+
+    def restore(self, state: State) -> None:
+        self._hold(state["statuses"])
+        self._last_time = state["last_time"]
+        self._window.restore(state["window"])

@@ -1,0 +1,1 @@
+"""The outage detectors beside their baselines."""

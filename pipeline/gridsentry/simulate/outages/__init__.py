@@ -1,0 +1,1 @@
+"""A changing grid, with known switchings and unreported outages."""
