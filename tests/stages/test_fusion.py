@@ -2,7 +2,8 @@ from collections import Counter
 
 import pytest
 
-from gridsentry.detect.base import SUM, Report, Suspect
+from gridsentry.alerts.terminal import alarm_line
+from gridsentry.detect.base import OUTAGE, SUM, Report, Suspect
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.fusion import Fusion
 from gridsentry.stages.records import Levels
@@ -19,8 +20,10 @@ class Bench:
         self.plan = with_settings(bundled()[1], detectors=["signed"])
         self.fusion, self.sent = Fusion(self.plan, replay=replay), Counter()
 
-    def levels(self, lane, time, level=None, meter=None, plan="a"):
-        suspects = (Suspect(meter or METER[lane], 0, 20.0, 3.0, 1.0, "MW"),) if level else ()
+    def levels(self, lane, time, level=None, meter=None, plan="a", onset=0):
+        suspects = (Suspect(meter or METER[lane], onset * MINUTE, 20.0, 3.0, 1.0, "MW"),) * bool(
+            level
+        )
         height = (level or 0) * self.plan.thresholds["signed"]
         reports = () if level is None else (Report("signed", SUM, time * MINUTE, height, suspects),)
         self.sent[lane] += len(reports)
@@ -30,6 +33,15 @@ class Bench:
         out = self.fusion.step(self.levels(*arguments, **options))
         self.alarms = [alarm for alarm in out if isinstance(alarm, Alarm)]
         return [(alarm.state, alarm.time // MINUTE) for alarm in self.alarms]
+
+    def outage(self, detector, line, time):
+        suspects = (Suspect(line, time * MINUTE),)
+        report = Report(detector, f"line {line}", time * MINUTE, 1.0, suspects, OUTAGE)
+        self.sent["1/0"] += 1
+        (alarm,) = self.fusion.step(
+            Levels("a", "1/0", self.sent["1/0"] - 1, (report,), report.time)
+        )
+        return alarm
 
 
 @pytest.fixture
@@ -88,3 +100,23 @@ def test_a_replay_waits_for_every_area():
 def test_a_lane_with_a_new_model_leaves_no_alarm_open(bench):
     bench.tell("1/0", 1, 1)
     assert bench.tell("1/0", 7, plan="b") == [("cleared", 7)]
+
+
+@pytest.mark.parametrize(
+    ("onset", "time", "tied"), [(10, 11, True), (7, 12, True), (14, 15, False), (10, 200, False)]
+)
+def test_a_sum_that_rises_with_an_outage_is_part_of_its_event(bench, onset, time, tied):
+    first = bench.outage("outage", "2-4/1", 10)
+    bench.tell("1/0", time, 1, onset=onset)
+    (total,) = bench.alarms
+    assert total.event == (first.episode if tied else total.episode)
+    assert alarm_line(total).plain.endswith(f"[event {first.episode[:6]}]") == tied
+    bench.tell("1/0", 300, 0)
+    assert bench.alarms[0].event == total.event
+
+
+def test_outages_are_one_event_by_their_onset_or_their_line(bench):
+    first = bench.outage("outage", "2-4/1", 10)
+    assert bench.outage("dynwatch", "2-5/1", 10).event == first.event
+    assert bench.outage("outage", "6-13/1", 30).event != first.event
+    assert bench.outage("topology", "2-4/1", 50).event == first.event

@@ -16,6 +16,7 @@ from gridsentry.grid.network import Network
 _FEWEST_CHANNELS = 4
 # An area reads the statuses this many branches from its sensors. Further lines move it little.
 _STATUS_REACH = 6
+_DENSE = 0.75
 _LARGEST_FLOW = 1e6
 
 
@@ -33,7 +34,7 @@ def flow_units(network: Network, meters: Sequence[Meter], least_channels: int) -
         if is_flow(meter):
             by_area[meter.area].append(position)
     metered = {meter.branch for meter in meters if is_flow(meter) and meter.kind == "p"}
-    if 2 * len(metered) > network.branch_count:
+    if len(metered) > _DENSE * network.branch_count:
         least_channels = _FEWEST_CHANNELS
     groups = {area: own for area, own in by_area.items() if len(own) >= least_channels}
     pool = [position for area, own in by_area.items() if area not in groups for position in own]

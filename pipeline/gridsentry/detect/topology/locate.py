@@ -16,11 +16,11 @@ _PROBES = 24
 # How far a line's true flow may be from the one expected: a share of it, and a floor per unit.
 _FLOW_ERROR, _FLOW_FLOOR = 0.3, 0.01
 # A metered line is dead when it keeps under this share of its flow, give or take some sigmas.
-_DEAD_SHARE, _DEAD_SIGMAS = 0.1, 3.0
-# In sigmas: what a second channel must show, or, squared, the line must explain beyond one meter.
+_DEAD_SHARE, _DEAD_SIGMAS, _ALIVE_SIGMAS = 0.1, 3.0, 5.0
+# In sigmas: how far a line's flow must fall, and how clearly other meters must confirm its loss.
 _WITNESS = 4.0
 # A line must explain this share of the change, and leave at most this many times a rival's misfit.
-_LEAST_SHARE, _RIVAL_LEAD = 0.5, 2.0
+_LEAST_SHARE, _RIVAL_LEAD = 0.8, 2.0
 _BENEFIT_OF_DOUBT = 16.0
 
 
@@ -50,7 +50,11 @@ class Locator:
         channels = self._channels
         change = Change(modes, np.where(channels.active, flows, np.nan), reference)
         dead = self._dead_lines(modes, change)
-        unmetered = np.flatnonzero(channels.unmetered & self._closed)
+        # Reactive power too shows that a line is in service.
+        idle = _DEAD_SHARE * np.abs(reference) + _ALIVE_SIGMAS * modes.sigma
+        alive = channels.line[np.abs(flows) > idle]
+        dead = {line: flow for line, flow in dead.items() if line not in alive}
+        unmetered = np.setdiff1d(np.flatnonzero(channels.unmetered & self._closed), alive)
         if not (dead or len(unmetered)) or not change.residual.any():
             return Verdict()
         grid, sketch = self._grid, self._sketch(change)
@@ -61,20 +65,20 @@ class Locator:
         lines = lines[grid.rough_detours[lines] > BRIDGE]
         if not len(lines):
             return Verdict()
-        patterns = self._seen(change, grid.lodf(lines))
+        columns = grid.lodf(lines)
+        patterns = self._seen(change, columns)
         along, length = change.residual @ patterns, (patterns**2).sum(axis=0)
         scores = _likelihood(along, length, expected[lines])
         # Lines in series can tie, and rounding must not choose between them.
         order = np.lexsort((lines, -scores.round(6)))[:_NAMED]
         best = order[0]
-        is_outage = self._is_outage(
-            change, Change(modes, flows, reference), sketch, lines[best], patterns[:, best]
+        is_outage = (
+            scores[best] > 0
+            and along[best] * expected[lines[best]] > 0
+            and self._is_witnessed(modes, change, [lines[best], *dead], columns[:, [best]])
+            and self._beats_injections(change, sketch, patterns[:, [best]])
         )
-        return Verdict(
-            tuple(lines[order].tolist()),
-            tuple(scores[order].tolist()),
-            bool(is_outage and scores[best] > 0),
-        )
+        return Verdict(tuple(lines[order].tolist()), tuple(scores[order].tolist()), bool(is_outage))
 
     def _dead_lines(self, modes: Modes, change: Change) -> dict[int, float]:
         """Metered lines whose flow has just stopped at every metered end, with what it was."""
@@ -116,18 +120,26 @@ class Locator:
         scores = _likelihood(along, (patterns**2).sum(axis=1), expected[lines])
         return lines[np.argsort(-scores, kind="stable")[:_LINES_TRIED]]
 
-    def _is_outage(
-        self, change: Change, with_reactive: Change, sketch: Floats, line: int, pattern: Floats
-    ) -> bool:
-        """The rivals are false meters, and a step in one bus's load or generation."""
+    def _is_witnessed(self, modes: Modes, change: Change, lines: list[int], column: Floats) -> bool:
+        """Whether the flows still show the loss if the meters on these lines are false.
+
+        Where they have none, the meter that moved most is doubted.
+        """
+        doubted = np.isin(self._channels.line, lines) & (change.weights > 0)
+        if not doubted.any():
+            doubted[np.abs(change.residual).argmax()] = True
+        rest = Change(modes, np.where(doubted, np.nan, change.flows), change.reference)
+        pattern, whole = self._seen(rest, column)[:, 0], self._seen(change, column)[:, 0]
+        lost = float(change.residual @ whole / (whole @ whole))
+        along, length = np.sign(lost) * rest.residual @ pattern, float(np.linalg.norm(pattern))
+        return bool(along > length * max(_WITNESS, abs(lost) * length / 2))
+
+    def _beats_injections(self, change: Change, sketch: Floats, pattern: Floats) -> bool:
+        """Whether the line explains the change, and no step at one bus explains it far better."""
         residual, noise = change.residual, float((change.weights > 0).sum())
         total = float(residual @ residual)
-        misfit = total - _explained(residual, pattern[:, None])
+        misfit = total - _explained(residual, pattern)
         if total - misfit < _LEAST_SHARE * (total - noise):
-            return False
-        elsewhere = np.abs(with_reactive.beyond_one_meter()[self._channels.line != line])
-        one_meter = float((change.beyond_one_meter() ** 2).sum())
-        if elsewhere.max(initial=0) < _WITNESS and one_meter - misfit < _WITNESS:
             return False
         rival = total - self._explained_by_injection(change, sketch)
         return misfit - rival < _BENEFIT_OF_DOUBT + (_RIVAL_LEAD - 1) * max(rival - noise, 0)

@@ -53,7 +53,7 @@ def _median(values: Floats) -> Floats:
     """Of each column's numbers. Sorting puts NaN last, and is far faster than `nanmedian`."""
     ordered, count = np.sort(values.T.copy()), np.isfinite(values).sum(axis=0)
     columns = np.arange(len(ordered))
-    return np.asarray(ordered[columns, (count - 1) // 2] + ordered[columns, count // 2]) / 2
+    return np.asarray((ordered[columns, (count - 1) // 2] + ordered[columns, count // 2]) / 2)
 
 
 def _spread(values: Floats) -> Floats:
@@ -124,16 +124,16 @@ class Change:
         self._basis = basis[:, sizes > 1e-6]
         self.residual = self.seen(np.nan_to_num(flows - reference)[:, None])[:, 0]
 
+    @property
+    def misfit(self) -> float:
+        """The mean square over the channels that both scans have."""
+        return (
+            float(np.mean(self.residual[self.weights > 0] ** 2)) if self.weights.any() else np.inf
+        )
+
     def without_modes(self, columns: Floats) -> Floats:
         return np.asarray(columns - self._basis @ (self._basis.T @ columns))
 
     def seen(self, patterns: Floats) -> Floats:
         """What (channels, patterns) of changes in flow would leave as residuals."""
         return self.without_modes(self.weights[:, None] * patterns)
-
-    def beyond_one_meter(self) -> Floats:
-        """The residual if the channel that explains most were false."""
-        free = np.maximum(1 - (self._basis**2).sum(axis=1), 1e-9)
-        worst = int((self.residual**2 / free).argmax())
-        pattern = self.without_modes(np.eye(1, len(free), worst)[0])
-        return np.asarray(self.residual - pattern * self.residual[worst] / free[worst])

@@ -118,8 +118,7 @@ class Outage(FlowWatch):
             if news[last]:
                 ended = [j for j, over in zip(self._jumps, undone[:, last], strict=True) if over]
                 if scores[last] >= self.threshold:
-                    reference = references[int(against[:2, last].argmin())][last]
-                    ended += self._take_jump(modes, flows[last], reference, times, ended)
+                    ended += self._take_jump(modes, past[last : last + 3], times, ended)
                 reports += self._tell(ended, int(times[last]), self._window.scans + last)
         self._window.add(flows, follows=bool(np.isfinite(self._recent[1]).any()))
         self._recent = past[len(times) : len(times) + 2].copy()
@@ -128,31 +127,37 @@ class Outage(FlowWatch):
     def _is_over(self, jump: _Jump, times: Ints, flows: Floats) -> Mask:
         """For each scan, whether the jump has lapsed or its line carries power again."""
         if not jump.verdict.is_outage:
-            return self._window.scans + np.arange(len(times)) > jump.scan + self._settings.history
+            ages = self._window.scans - jump.scan + np.arange(len(times))
+            return ages > int(self._settings.history)
         own = self._channels.active & (self._channels.line == jump.verdict.lines[0])
         if not own.any():
-            return times > jump.onset + self._settings.lapse
+            return times > jump.onset + int(self._settings.lapse)
         assert self._modes
         live = np.maximum(np.abs(jump.size[own]) / 3, self.threshold * self._modes.sigma[own])
         return np.asarray((np.abs(flows[:, own]) > live).any(axis=1))
 
     def _take_jump(
-        self, modes: Modes, flows: Floats, reference: Floats, times: Ints, ended: list[_Jump]
+        self, modes: Modes, rows: Floats, times: Ints, ended: list[_Jump]
     ) -> list[_Jump]:
-        """Keep a new jump, or give the old one that it undoes."""
-        change, scan = Change(modes, flows, reference), self._window.scans + len(times) - 1
+        """Keep the jump in the last of three scans, and give the old ones that it ends."""
+        earlier, previous, flows = rows
+        change, scan = Change(modes, flows, previous), self._window.scans + len(times) - 1
         if undone := [jump for jump in self._jumps if _undoes(change, jump)]:
             return undone[-1:]
+        over, longer = [], Change(modes, flows, earlier)
+        if longer.misfit < change.misfit:
+            change, over = longer, [jump for jump in self._jumps if jump.scan == scan - 1]
+        reference = change.reference
         settled = scan - self._switched_at > _STATUS_GRACE
         verdict = self._locator.judge(modes, flows, reference) if settled else Verdict()
         may_be_reported = bool(verdict.lines) and verdict.lines[0] in self._channels.switched
         due = scan + _STATUS_GRACE * may_be_reported
         size = np.nan_to_num(flows - reference)
         self._jumps.append(_Jump(size, verdict, int(times[-1]), scan, due))
-        kept = [jump for jump in self._jumps if jump not in ended]
+        kept = [jump for jump in self._jumps if jump not in ended + over]
         if len(kept) > _MOST_JUMPS:
-            return [min(kept, key=lambda jump: (jump.verdict.is_outage, jump.scan))]
-        return []
+            over.append(min(kept, key=lambda jump: (jump.verdict.is_outage, jump.scan)))
+        return over
 
     def _causes(self) -> set[str]:
         return {self._cause(jump.verdict) for jump in self._jumps if jump.verdict.is_outage}

@@ -54,7 +54,7 @@ class _ChangingGrid:
 
     def open_any(self, rows: Ints, random: np.random.Generator, *, known: bool) -> None:
         """A random line whose loss leaves the grid whole, and with a power flow."""
-        before = self._network.with_closed(self.closed[rows].all(axis=0))
+        before = self._network.with_closed(np.asarray(self.closed[rows].all(axis=0)))
         parts = islands(before).max()
         for line in random.permutation(np.flatnonzero(before.branches.closed))[:_MOST_DRAWS]:
             closed = self.closed[rows] & (np.arange(before.branch_count) != line)

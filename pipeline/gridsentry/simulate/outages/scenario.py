@@ -9,7 +9,7 @@ from gridsentry.simulate.simulation import BaseScenario
 
 
 class Opening(Options):
-    """A line that opens, for one scan unless `duration` says more. A status tells of a known one."""
+    """A line that opens for `duration`, or else one scan. A status tells of a known one."""
 
     line: str
     start: Duration
