@@ -25,7 +25,7 @@ from gridsentry.site.settings import Settings
 from gridsentry.times import MINUTE
 
 CASES = ("case2383wp", "case_ACTIVSg10k", "case_ACTIVSg25k")
-SENSORS = (40, 160, 640)
+SENSORS = (40, 120, 360)
 DETECTORS = ("outage", "dynwatch", "dynwatch-local")
 SCANS, TOPOLOGIES, OUTAGES = 600, 10, 25
 
