@@ -86,10 +86,13 @@ def test_a_wrong_status_is_a_topology_error_and_no_meters_fault(line, truly_open
 
 def test_a_line_with_no_status_that_opens_and_closes_again():
     alarms = alarms_of(simulated(event=[event("open", line="2-4/1")]))
-    assert [(a.state, a.kind, a.suspects[0].id) for a in alarms] == [
-        ("raised", "outage", "2-4/1"),
-        ("cleared", "outage", "2-4/1"),
-    ]
+    for detector in ("outage", "topology"):
+        own = [a for a in alarms if a.detector == detector]
+        assert [(a.state, a.kind, a.suspects[0].id) for a in own] == [
+            ("raised", "outage", "2-4/1"),
+            ("cleared", "outage", "2-4/1"),
+        ]
+    assert [a.event for a in alarms] == [alarms[0].episode] * 4
 
 
 @pytest.mark.parametrize("pmu_interval", ["1/30s", "1/60s"])

@@ -7,12 +7,22 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from gridsentry.arrays import Ints, Mask
+from gridsentry.arrays import Floats, Ints, Mask, runs_of
 from gridsentry.grid.meters import Meter, place_meter
 from gridsentry.grid.network import Network
 
 # Per unit. Tight beside any real meter, and loose enough for a substation's own supply.
 _CONSTRAINT_SIGMA = 1e-3
+
+
+def held_runs(last: Floats, statuses: Floats) -> list[tuple[slice, Floats]]:
+    """Scans with the same statuses. A status holds until the next one comes."""
+    stated = np.isfinite(statuses)
+    if not stated.any():
+        return [(slice(0, len(statuses)), last)]
+    rows = np.maximum.accumulate(stated * np.arange(1, len(statuses) + 1)[:, None])
+    held = np.take_along_axis(np.vstack([last, statuses > 0.5]), rows, axis=0)
+    return [(run, held[run.start]) for run in runs_of(held)]
 
 
 def islands(network: Network) -> Ints:

@@ -5,11 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, Mask, runs_of
+from gridsentry.arrays import Floats, Ints, Mask
 from gridsentry.detect.base import DATA_QUALITY, OUTAGE, Report, Suspect, since
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.grid.model import MeasurementModel
-from gridsentry.grid.topology import dead_buses
+from gridsentry.grid.topology import dead_buses, held_runs
 from gridsentry.state import State
 
 # A status and the readings beside it may be a scan or two apart.
@@ -61,13 +61,7 @@ class Switches:
         return branch in self._branches or branch in self._doubts
 
     def steady_runs(self, statuses: Floats) -> list[tuple[slice, Floats]]:
-        """Scans with the same statuses. A status holds until the next one comes."""
-        stated = np.isfinite(statuses)
-        if not stated.any():
-            return [(slice(0, len(statuses)), self._statuses)]
-        rows = np.maximum.accumulate(stated * np.arange(1, len(statuses) + 1)[:, None])
-        held = np.take_along_axis(np.vstack([self._statuses, statuses > 0.5]), rows, axis=0)
-        return [(run, held[run.start]) for run in runs_of(held)]
+        return held_runs(self._statuses, statuses)
 
     def take(self, times: Ints, statuses: Floats) -> list[Report]:
         """Move on through one steady run."""
