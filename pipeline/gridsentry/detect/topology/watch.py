@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from gridsentry.arrays import Floats, Ints, Mask, runs_of
+from gridsentry.arrays import Floats, Ints, runs_of
 from gridsentry.detect.base import OUTAGE, Findings, Report, Suspect, since
 from gridsentry.detect.standalone import Setup, Standalone, Unit
 from gridsentry.detect.topology.channels import Channels, flow_units
@@ -15,6 +15,7 @@ from gridsentry.detect.topology.locate import Locator, Verdict
 from gridsentry.detect.topology.modes import Modes, fit_modes
 from gridsentry.grid.meters import Meter
 from gridsentry.grid.network import Network
+from gridsentry.grid.topology import held_runs
 from gridsentry.options import Options
 from gridsentry.state import State
 from gridsentry.times import NEVER
@@ -72,10 +73,10 @@ class FlowWatch(Standalone):
         self._setup, self._settings, self._channels = setup, setup.settings, Channels(setup)
         self._window = FlowWindow(setup.settings.history, self._channels.count)
         self._last_time = NEVER
-        self._hold(setup.network.branches.closed[self._channels.switched])
+        self._hold(setup.network.branches.closed[self._channels.switched].astype(np.float64))
 
-    def _hold(self, statuses: Mask) -> None:
-        self._statuses, self._closed = statuses, self._channels.closed(statuses)
+    def _hold(self, statuses: Floats) -> None:
+        self._statuses, self._closed = statuses, self._channels.closed(statuses > 0)
         self._in_service = self._closed[self._channels.line]
         self._locator = Locator(self._channels, self._closed)
 
@@ -86,7 +87,7 @@ class FlowWatch(Standalone):
         """Each scan's score, and the reports."""
         flows, statuses = self._channels.split(values)
         scores, reports = np.zeros(len(times)), list[Report]()
-        for run, held in self._steady_runs(statuses):
+        for run, held in held_runs(self._statuses, statuses):
             if held is not self._statuses and (held != self._statuses).any():
                 before = self._closed
                 self._hold(held)
@@ -103,15 +104,6 @@ class FlowWatch(Standalone):
                 scores[rows] = self._scan(times[rows], flows[rows], reports)
                 self._last_time = int(times[rows[-1]])
         return scores, reports
-
-    def _steady_runs(self, statuses: Floats) -> list[tuple[slice, Mask]]:
-        """A status holds until the next one comes."""
-        stated = np.isfinite(statuses)
-        if not stated.any():
-            return [(slice(0, len(statuses)), self._statuses)]
-        rows = np.maximum.accumulate(stated * np.arange(1, len(statuses) + 1)[:, None])
-        held = np.take_along_axis(np.vstack([self._statuses, statuses > 0.5]), rows, axis=0)
-        return [(run, held[run.start]) for run in runs_of(held)]
 
     @abstractmethod
     def _switched(self, lines: Ints) -> None:
