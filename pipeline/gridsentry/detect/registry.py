@@ -8,6 +8,8 @@ from gridsentry.detect.residual.signed import Signed
 from gridsentry.detect.residual.statistic import Statistic
 from gridsentry.detect.residual.transfer import Transfer
 from gridsentry.detect.standalone import Standalone
+from gridsentry.detect.topology.dynwatch import DynWatch, DynWatchLocal
+from gridsentry.detect.topology.outage import Outage
 from gridsentry.detect.waveform.harmonic import Harmonic
 from gridsentry.detect.waveform.smc import Smc
 from gridsentry.options import Options
@@ -24,6 +26,9 @@ STANDALONE: dict[str, type[Standalone]] = {
     "ou-mle": OuMle,
     "harmonic": Harmonic,
     "smc": Smc,
+    "outage": Outage,
+    "dynwatch": DynWatch,
+    "dynwatch-local": DynWatchLocal,
 }
 
 # Each detector has a table of its own in `site.toml`.

@@ -8,6 +8,7 @@ from gridsentry.evaluate.false_alarms import false_alarms
 from gridsentry.evaluate.headline import headline
 from gridsentry.evaluate.huang import huang
 from gridsentry.evaluate.li_yilmaz_wang import li_yilmaz_wang
+from gridsentry.evaluate.outages.experiment import outages
 from gridsentry.evaluate.own_site import site
 from gridsentry.evaluate.results import Experiment
 from gridsentry.evaluate.waveform.experiment import waveform
@@ -24,5 +25,6 @@ EXPERIMENTS: dict[str, Experiment] = {
     "admm": admm,
     "agc": agc,
     "waveform": waveform,
+    "outages": outages,
     "site": site,
 }
