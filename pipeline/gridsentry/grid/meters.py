@@ -27,6 +27,10 @@ OFF_GRID = (*AGC_KINDS, "wave")
 ANGLES = ("va", "ia")
 NEEDS_BRANCH = ("i", "ia", "status")
 
+_SPELLINGS = {
+    **dict.fromkeys(["degrees", "degree", "°"], "deg"),
+    "radians": "rad", "p.u.": "pu", "volts": "v", "amps": "a",
+}
 _MEGAWATTS = {"GW": 1e3, "MW": 1.0, "kW": 1e-3, "W": 1e-6, "Mvar": 1.0, "kvar": 1e-3, "var": 1e-6}
 _THOUSANDS = {"kV": 1.0, "V": 1e-3, "kA": 1.0, "A": 1e-3}
 _TYPICAL_SIGMA = {
@@ -46,6 +50,7 @@ class Meter:
 
     `sigma` is in the meter's `unit`, and `per_unit` is what one of that unit is in the model.
     A `firm` meter is a known fact and no instrument, so it is never doubted.
+    Files may call it by its `aliases`, and their values are multiplied by `sign`.
     """
 
     id: str
@@ -60,6 +65,22 @@ class Meter:
     firm: bool = False
     to_area: str = ""
     phase: str = ""
+    aliases: tuple[str, ...] = ()
+    sign: int = 1
+
+
+def known_unit(text: str, kind: str) -> str | None:
+    """That kind's unit, however it is spelt."""
+    spelt = _SPELLINGS.get(text.strip().lower(), text.strip().lower())
+    # Lower case makes megawatts and milliwatts alike, and no grid meter reads the second.
+    return next((unit for unit in UNITS[kind] if unit and unit.lower() == spelt), None)
+
+
+def scale_of(unit: str, kind: str, network: Network, bus: int) -> float:
+    """What a meter's `per_unit` is for this unit."""
+    if kind not in OFF_GRID:
+        return per_unit(unit, network, bus)
+    return 1.0 if kind == "wave" else {"Hz": 1.0, "mHz": 1e-3, **_MEGAWATTS}[unit]
 
 
 def per_unit(unit: str, network: Network, bus: int) -> float:
@@ -118,7 +139,7 @@ def off_grid_meter(
 ) -> Meter:
     """An AGC signal or a waveform. Its noise is learned, so a sigma of 0 means not stated."""
     unit = UNITS[kind][0] if unit is None else unit
-    scale = 1.0 if kind == "wave" else {"Hz": 1.0, "mHz": 1e-3, **_MEGAWATTS}[unit]
+    scale = scale_of(unit, kind, Network.empty(), NO_BUS)
     place = (NO_BUS, NO_BRANCH, sigma or 0.0, unit, scale, device or f"AGC {area}", area)
     return Meter(name, kind, *place, to_area=to_area, phase=phase)
 

@@ -36,8 +36,6 @@ COLUMNS = (
     "phase",
 )
 
-_UNIT_SPELLINGS = {"degrees": "deg", "degree": "deg", "°": "deg", "radians": "rad", "p.u.": "pu"}
-
 
 def read_meters(path: Path, network: Network, notes: list[str]) -> list[Meter]:
     """A meter whose area is not given has an empty one."""
@@ -152,10 +150,8 @@ def _branch(row: dict[str, str], bus: int, network: Network) -> int:
 def _unit(text: str, kind: str) -> str | None:
     if not text or kind == "wave":
         return text or None
-    spelt = _UNIT_SPELLINGS.get(text.lower(), text.lower())
-    for unit in UNITS[kind]:
-        if unit.lower() == spelt:
-            return unit
+    if unit := known_unit(text, kind):
+        return unit
     choices = ", ".join(UNITS[kind]) or "none"
     raise ValueError(f"{text!r} is not a unit of a {kind!r} meter. Use {choices}.")
 
