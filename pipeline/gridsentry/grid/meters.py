@@ -29,7 +29,10 @@ NEEDS_BRANCH = ("i", "ia", "status")
 
 _SPELLINGS = {
     **dict.fromkeys(["degrees", "degree", "°"], "deg"),
-    "radians": "rad", "p.u.": "pu", "volts": "v", "amps": "a",
+    "radians": "rad",
+    "p.u.": "pu",
+    "volts": "v",
+    "amps": "a",
 }
 _MEGAWATTS = {"GW": 1e3, "MW": 1.0, "kW": 1e-3, "W": 1e-6, "Mvar": 1.0, "kvar": 1e-3, "var": 1e-6}
 _THOUSANDS = {"kV": 1.0, "V": 1e-3, "kA": 1.0, "A": 1e-3}

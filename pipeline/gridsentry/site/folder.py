@@ -12,6 +12,7 @@ from gridsentry.detect.registry import SETTINGS, STANDALONE
 from gridsentry.detect.standalone import Unit
 from gridsentry.errors import InputError, raise_faults, some_of
 from gridsentry.formats.cases import Case, read_case
+from gridsentry.formats.naming import Naming
 from gridsentry.formats.toml import read_toml
 from gridsentry.grid.areas import cut_into_areas, sensible_area_count
 from gridsentry.grid.meters import NO_BUS, Meter, meter_everything
@@ -52,6 +53,10 @@ class Site:
         return [meter.id for meter in self.meters]
 
     @cached_property
+    def naming(self) -> Naming:
+        return Naming(self.meters, self.network)
+
+    @cached_property
     def devices(self) -> dict[str, list[int]]:
         """Each device's meters, as positions in `meters`."""
         devices: dict[str, list[int]] = {}
@@ -66,7 +71,9 @@ class Site:
         lines = [getattr(network.branches, part.name) for part in fields(network.branches)]
         # Rounded, since the last bits of a sine differ from one machine to another.
         grid = [np.round(part + 0.0, 9).tolist() for part in (*lines, network.buses.shunt)]
-        meters = [astuple(replace(meter, device="", per_unit=0.0)) for meter in self.meters]
+        meters = [
+            astuple(replace(meter, device="", per_unit=0.0, aliases=())) for meter in self.meters
+        ]
         method = (settings.model, settings.projection, settings.overlap_depth)
         return digest(
             network.base_mva, grid, meters, method, settings.scan_interval, self.passive.tolist()

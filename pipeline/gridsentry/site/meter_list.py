@@ -4,6 +4,7 @@ import csv
 import io
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gridsentry.errors import InputError, did_you_mean, raise_faults
@@ -16,6 +17,7 @@ from gridsentry.grid.meters import (
     UNITS,
     Meter,
     far_bus,
+    known_unit,
     off_grid_meter,
     place_meter,
 )
@@ -34,6 +36,8 @@ COLUMNS = (
     "area",
     "to_area",
     "phase",
+    "alias",
+    "sign",
 )
 
 
@@ -48,9 +52,12 @@ def read_meters(path: Path, network: Network, notes: list[str]) -> list[Meter]:
             if any(cells[len(columns) :]):
                 raise ValueError("the row is longer than the header. Look for a stray separator.")
             named = zip(columns, cells, strict=False)
-            meter = _meter(dict(named), network)
-            if (first := first_seen.setdefault(name_key(meter.id), line)) != line:
-                raise ValueError(f"the id {meter.id!r} is on line {first} too. Rename one.")
+            row = dict(named)
+            meter = _with_names(_meter(row, network), row)
+            for name in dict.fromkeys((meter.id, *meter.aliases)):
+                if (first := first_seen.setdefault(name_key(name), line)) != line:
+                    what = "id" if name == meter.id else "alias"
+                    raise ValueError(f"the {what} {name!r} is on line {first} too. Rename one.")
             meters.append(meter)
         except ValueError as fault:
             faults.append(f"{path}, line {line}: {fault}")
@@ -106,6 +113,14 @@ def _meter(row: dict[str, str], network: Network) -> Meter:
     return place_meter(
         network, kind, bus, branch, name=name, sigma=sigma, unit=unit, device=device, area=area
     )
+
+
+def _with_names(meter: Meter, row: dict[str, str]) -> Meter:
+    sign = {"": 1, "+": 1, "-": -1}.get(row.get("sign", "")) or _number(row, "sign")
+    if sign not in (1, -1):
+        raise ValueError(f"sign is {row['sign']}. Give -1 where a file's values need negating.")
+    aliases = tuple(filter(None, map(str.strip, row.get("alias", "").split("|"))))
+    return replace(meter, aliases=aliases, sign=int(sign))
 
 
 def _number(row: dict[str, str], column: str) -> float:
@@ -166,8 +181,23 @@ def meters_text(meters: Sequence[Meter], network: Network) -> str:
             far = far_bus(network, meter.bus, meter.branch)
             across = [numbers[far], network.circuit_of(meter.branch)]
         bus = "" if meter.bus == NO_BUS else numbers[meter.bus]
-        texts = (meter.unit, meter.device, meter.area, meter.to_area, meter.phase)
+        texts = (
+            meter.unit,
+            meter.device,
+            meter.area,
+            meter.to_area,
+            meter.phase,
+            "|".join(meter.aliases),
+        )
         writer.writerow(
-            [guarded(meter.id), meter.kind, bus, *across, meter.sigma or "", *map(guarded, texts)]
+            [
+                guarded(meter.id),
+                meter.kind,
+                bus,
+                *across,
+                meter.sigma or "",
+                *map(guarded, texts),
+                meter.sign,
+            ]
         )
     return text.getvalue()
