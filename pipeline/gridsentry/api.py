@@ -1,6 +1,7 @@
 """The Python API: the commands of the same names, with DataFrames in and out.
 
-A recording is a path, or a DataFrame with times as its index or in a `time` column. Warnings go to
+A recording is a path, or a DataFrame with times as its index or in a `time` column. The site's
+[recordings] settings say how to read it. Warnings go to
 the logger "gridsentry". Bad input raises `InputError`.
 """
 
@@ -14,6 +15,7 @@ import pandas as pd
 from gridsentry import jobs
 from gridsentry.detect.residual.statistic import Statistic
 from gridsentry.errors import InputError
+from gridsentry.formats.sources import Source
 from gridsentry.site.check import coverage
 from gridsentry.site.folder import create_site
 from gridsentry.site.plan import Plan
@@ -24,7 +26,7 @@ __all__ = ["Statistic", "check", "compare", "fit", "init", "replay"]
 _Path = str | PathLike[str]
 
 
-def _sources(recordings: Sequence[_Path | pd.DataFrame]) -> list[jobs.Source]:
+def _sources(recordings: Sequence[_Path | pd.DataFrame]) -> list[Source]:
     if not recordings:
         raise InputError("Give at least one recording.")
     return [each if isinstance(each, pd.DataFrame) else Path(each) for each in recordings]
@@ -55,7 +57,7 @@ def check(site: _Path) -> pd.DataFrame:
 
 def fit(site: _Path, *history: _Path | pd.DataFrame) -> None:
     """Learn from clean history, and save the fit in the site."""
-    jobs.fit_site(Path(site), _sources(history))
+    jobs.fit_site(jobs.load_site(Path(site), with_fit=False), _sources(history))
 
 
 def replay(
@@ -67,8 +69,8 @@ def replay(
 ) -> pd.DataFrame:
     """The alarms in recordings, a row each, with the fields of an alarm's JSON."""
     opened = jobs.load_site(Path(site)).with_detectors(list(detectors))
-    recording = jobs.load_recording(opened, _sources(recordings))
-    alarms = [alarm.to_json() for alarm in jobs.replay_site(opened, recording, broker, workers)]
+    with jobs.opened_recordings(opened, _sources(recordings)) as archive:
+        alarms = [alarm.to_json() for alarm in jobs.replay_site(opened, archive, broker, workers)]
     frame = pd.DataFrame(alarms, columns=[field.name for field in fields(Alarm)])
     times = {
         name: pd.to_datetime(frame[name], utc=True, format="ISO8601") for name in ("time", "onset")

@@ -1,25 +1,34 @@
 """What the commands and the Python API both do, from paths to results."""
 
+import itertools
 import logging
-from collections.abc import Callable, Generator, Sequence
+import math
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gridsentry.engine.local import replay_locally
-from gridsentry.formats.recording import Recording, read_recording
+from gridsentry.errors import InputError
+from gridsentry.formats.archive import Archive
+from gridsentry.formats.reading import Tally, with_flags
+from gridsentry.formats.recording import Readings, Recording
+from gridsentry.formats.sources import Source
+from gridsentry.formats.tabular.dates import UnknownOrderError
+from gridsentry.formats.tabular.stamps import Stamps
 from gridsentry.site.fit_file import write_fit
 from gridsentry.site.fitting import Progress, fit_history
 from gridsentry.site.folder import FIT_FILE, Site, open_site
 from gridsentry.site.plan import Plan
 from gridsentry.site.timing import learn_timing
 from gridsentry.stages.alarm import Alarm
-from gridsentry.times import format_duration
+from gridsentry.times import FOREVER, NEVER, format_duration
 
-Source: TypeAlias = Path | pd.DataFrame
-
+# A longer history is sampled, which keeps a fit within memory.
+_MOST_FITTED_VALUES = 8_000_000
+_LEAST_FITTED_ROWS = 3000
 _log = logging.getLogger("gridsentry")
 
 
@@ -34,17 +43,44 @@ def load_site(folder: Path, *, with_fit: bool = True) -> Site:
     return site
 
 
-def load_recording(site: Site, sources: Sequence[Source]) -> Recording:
-    recording = read_recording(sources, site.ids)
-    tell(recording.notes)
-    return recording
+def reading(site: Site, flags: Mapping[str, str]) -> tuple[Site, tuple[int, int]]:
+    """The site with these flags for its [recordings] settings, and the span that they ask for."""
+    ways = {name: value for name, value in flags.items() if name not in ("start", "end")}
+    options = with_flags(site.settings.recordings, ways)
+
+    def limit(name: str, flag: str, default: int) -> int:
+        if name not in flags:
+            return default
+        with suppress(UnknownOrderError):
+            time = Stamps(flag, options, Tally()).read(pd.Series([flags[name]]), "")[0]
+            if time > NEVER:
+                return int(time)
+        raise InputError(f"{flag}: write {flags[name]!r} like 2020-07-17T03:20:00Z.")
+
+    return site.with_settings(recordings=options), (
+        limit("start", "--from", NEVER),
+        limit("end", "--to", FOREVER),
+    )
+
+
+@contextmanager
+def opened_recordings(
+    site: Site,
+    sources: Sequence[Source],
+    between: tuple[int, int] = (NEVER, FOREVER),
+    on_rows: Callable[[int], None] = lambda _: None,
+) -> Iterator[Archive]:
+    """Warns of what was not used, and ends with the counts."""
+    archive = Archive(sources, site.naming, site.settings.recordings, between, on_rows)
+    tell(told := list(archive.tally.notes))
+    yield archive
+    tell(archive.tally.notes[len(told) :])
+    _log.info("%s", archive.tally)
 
 
 def make_plan(site: Site, recording: Recording | None = None) -> Plan:
     """Warns when the site has no fit, or the recording does not suit the one that it has."""
-    timing = (
-        learn_timing(recording, site.meters, site.settings.scan_interval) if recording else None
-    )
+    timing = learn_timing(recording, site.meters, site.stated_interval) if recording else None
     plan = Plan(site, timing)
     if site.fit is None and plan.scoring_lanes:
         _log.warning(
@@ -54,6 +90,8 @@ def make_plan(site: Site, recording: Recording | None = None) -> Plan:
         )
     if not plan.timing_is_known:
         _log.warning("With no fit and no scan_interval, only equal timestamps form a scan.")
+    if recording:
+        _warn_if_changes_only(site, recording)
     if site.fit and timing:
         found, fitted = (
             np.median(t.interval_of[~site.is_status]) for t in (timing, site.fit.timing)
@@ -67,29 +105,58 @@ def make_plan(site: Site, recording: Recording | None = None) -> Plan:
     return plan
 
 
-def fit_site(folder: Path, sources: Sequence[Source], progress: Progress = lambda *_: None) -> Plan:
-    site = load_site(folder, with_fit=False)
-    progress("Reading the history", 0.0)
-    site = fit_history(site, load_recording(site, sources), progress)
+def _warn_if_changes_only(site: Site, recording: Recording) -> None:
+    read = np.isfinite(recording.values[:, ~site.is_status]).T
+    gaps = [
+        np.diff(recording.times[rows]) for rows in read[:: len(read) // 200 + 1] if rows.sum() > 20
+    ]
+    if (
+        gaps
+        and np.mean([np.quantile(each, 0.9) >= 2 * np.quantile(each, 0.2) for each in gaps]) > 0.3
+    ):
+        _log.warning(
+            "Many meters' readings come at uneven times. If the export stores a value only when it"
+            " changes, give --on-change with the scan interval."
+        )
+
+
+def fit_site(
+    site: Site,
+    sources: Sequence[Source],
+    between: tuple[int, int] = (NEVER, FOREVER),
+    progress: Progress = lambda *_: None,
+) -> Plan:
+    with opened_recordings(
+        site, sources, between, lambda rows: progress(f"Read {rows:,} rows", 0.0)
+    ) as archive:
+        history = archive.sample(max(_MOST_FITTED_VALUES // len(site.meters), _LEAST_FITTED_ROWS))
+        _warn_if_changes_only(site, history)
+        site = fit_history(site, history, progress)
     assert site.fit
-    write_fit(folder / FIT_FILE, site.fit)
+    write_fit(site.folder / FIT_FILE, site.fit)
     tell(site.notes)
     return Plan(site)
 
 
 def replay_site(
     site: Site,
-    recording: Recording,
+    readings: Readings,
     broker: str | None = None,
     workers: int = 1,
     progress: Callable[[float], None] = lambda _: None,
+    speed: float = math.inf,
 ) -> Generator[Alarm, None, None]:
+    plan = make_plan(site, _opening(readings))
     if broker is None:
-        yield from replay_locally(make_plan(site, recording), recording, progress)
+        yield from replay_locally(plan, readings, progress, speed)
         return
     # The Kafka clients take a while to load, and a local replay has no use for them.
     from gridsentry.engine.kafka.cluster import Cluster
     from gridsentry.engine.kafka.replay import replay_on_kafka
 
-    cluster = Cluster(broker)
-    yield from replay_on_kafka(make_plan(site, recording), recording, cluster, workers, progress)
+    yield from replay_on_kafka(plan, readings, Cluster(broker), workers, progress, speed)
+
+
+def _opening(readings: Readings) -> Recording:
+    """Enough to show the scan intervals."""
+    return Recording.joined(list(itertools.islice(readings.pieces(), 3)))

@@ -11,7 +11,17 @@ import typer
 from gridsentry.errors import GridSentryError, InputError
 
 _COMMANDS = {
-    "Start here": ["demo", "init", "check", "fit", "replay", "simulate", "evaluate", "waveform"],
+    "Start here": [
+        "demo",
+        "inspect",
+        "init",
+        "check",
+        "fit",
+        "replay",
+        "simulate",
+        "evaluate",
+        "waveform",
+    ],
     "On Kafka": ["broker", "topics", "publish", "worker", "alarms"],
 }
 

@@ -10,7 +10,7 @@ _BROKER_HELP = "Kafka's address, as HOST:PORT."
 
 SiteFolder = Annotated[Path, typer.Argument(metavar="SITE", help="The site's folder.")]
 Recordings = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="Recordings, which are merged by time.")
+    list[Path], typer.Argument(metavar="FILE...", help="Recordings or folders, merged by time.")
 ]
 ScenarioName = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a bundled one's name.")

@@ -1,15 +1,29 @@
+from gridsentry.cli import reading
 from gridsentry.cli.arguments import Json, Recordings, SiteFolder
 
 
-def fit(site: SiteFolder, files: Recordings, json: Json = False) -> None:
+def fit(
+    site: SiteFolder,
+    files: Recordings,
+    timezone: reading.Timezone = None,
+    date_order: reading.DateOrder = None,
+    time_unit: reading.TimeUnit = None,
+    decimal: reading.Decimal = None,
+    encoding: reading.Encoding = None,
+    on_change: reading.OnChange = None,
+    start: reading.From = None,
+    end: reading.To = None,
+    json: Json = False,
+) -> None:
     """Learn scan intervals, calibration and thresholds from clean history."""
+    from gridsentry import jobs
     from gridsentry.cli.output import print_json, progress_bar, say
-    from gridsentry.jobs import fit_site
     from gridsentry.site.check import moved_most
     from gridsentry.times import SECOND, format_duration
 
+    opened, between = jobs.reading(jobs.load_site(site, with_fit=False), reading.flags(locals()))
     with progress_bar("Fitting") as advance:
-        plan = fit_site(site, files, lambda doing, done: advance(done, doing))
+        plan = jobs.fit_site(opened, files, between, lambda doing, done: advance(done, doing))
     intervals = [stream.interval for stream in plan.timing.streams]
     guessed = {
         name: plan.curve(name).is_extrapolated(plan.period_in_scans) for name in plan.thresholds

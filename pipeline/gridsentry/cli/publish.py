@@ -1,9 +1,14 @@
 import math
+import time
 from collections.abc import Iterable
-from contextlib import suppress
-from typing import TYPE_CHECKING
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-from gridsentry.cli.arguments import Broker, Recordings, SiteFolder, Speed
+import typer
+
+from gridsentry.cli import reading
+from gridsentry.cli.arguments import Broker, SiteFolder, Speed
 
 if TYPE_CHECKING:
     from gridsentry.engine.kafka.cluster import Cluster
@@ -11,13 +16,45 @@ if TYPE_CHECKING:
     from gridsentry.stages.records import Arrival
 
 
-def publish(site: SiteFolder, files: Recordings, broker: Broker, speed: Speed = None) -> None:
-    """Send recordings to the telemetry topics: at once, or paced by --speed."""
+def publish(
+    site: SiteFolder,
+    sources: Annotated[
+        list[str],
+        typer.Argument(metavar="SOURCE...", help="Recordings, or PMUs as c37118://HOST:PORT/ID."),
+    ],
+    broker: Broker,
+    speed: Speed = None,
+    loop: reading.Loop = False,
+    now: reading.Now = False,
+    timezone: reading.Timezone = None,
+    date_order: reading.DateOrder = None,
+    time_unit: reading.TimeUnit = None,
+    decimal: reading.Decimal = None,
+    encoding: reading.Encoding = None,
+    on_change: reading.OnChange = None,
+    start: reading.From = None,
+    end: reading.To = None,
+) -> None:
+    """Send recordings or live PMUs to the telemetry topics. Recordings go at full speed."""
+    from gridsentry import jobs
     from gridsentry.engine.feed import Feed
-    from gridsentry.jobs import load_recording, load_site
+    from gridsentry.engine.pmus import is_pmu_address, live_pmus
+    from gridsentry.formats.recording import Retimed
 
-    opened, cluster = load_site(site, with_fit=False), connect(broker)
-    send(cluster, opened, Feed(opened, load_recording(opened, files)).live(speed or math.inf))
+    opened, between = jobs.reading(
+        jobs.load_site(site, with_fit=False), flags := reading.flags(locals())
+    )
+    if any(map(is_pmu_address, sources)):
+        if not all(map(is_pmu_address, sources)) or flags or speed or loop or now:
+            raise typer.BadParameter("live PMUs take no recordings beside them, nor their flags")
+        with closing(live_pmus(opened, sources)) as batches:
+            send(connect(broker), opened, batches)
+        return
+    cluster = connect(broker)
+    with jobs.opened_recordings(opened, list(map(Path, sources)), between) as archive:
+        readings = Retimed(archive, time.time_ns() // 1000 if now else None, loop=loop)
+        # Looping at full speed would only fill the broker's disk.
+        send(cluster, opened, Feed(opened, readings).live(speed or (1.0 if loop else math.inf)))
 
 
 def connect(broker: str) -> "Cluster":

@@ -9,7 +9,7 @@ import numpy as np
 from gridsentry.arrays import Ints
 from gridsentry.detect.base import Command
 from gridsentry.engine.throttle import Throttle
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recording import Readings, Recording
 from gridsentry.site.folder import Site
 from gridsentry.stages.concentrator import device_layout
 from gridsentry.stages.records import Arrival, Mark, Telemetry
@@ -23,11 +23,15 @@ _SHORTEST_SLEEP = 0.002
 _LONGEST_SLEEP = 0.1
 
 
-class Feed:
-    """Batches of records, each with the share of the recording that has been sent."""
+# Records, and the share of the readings that has been sent.
+Batch = tuple[list[Arrival], float]
 
-    def __init__(self, site: Site, recording: Recording) -> None:
-        self._site, self._recording = site, recording
+
+class Feed:
+    """While it waits, it gives an empty batch ten times a second, so the caller keeps control."""
+
+    def __init__(self, site: Site, readings: Readings) -> None:
+        self._readings = readings
         self._devices = [
             (name, site.meters[meters[0]].area, device_layout(site, name), np.array(meters))
             for name, meters in site.devices.items()
@@ -53,52 +57,72 @@ class Feed:
             if isinstance(record, Command) and record.device in self._throttles:
                 self._throttles[record.device].obey(record)
 
-    def _record(self, device: int, start: int, end: int) -> list[Arrival]:
+    def _record(self, device: int, part: Recording) -> list[Arrival]:
         name, area, layout, meters = self._devices[device]
-        values = self._recording.values[start:end].take(meters, axis=1)
+        values = part.values.take(meters, axis=1)
         read = np.flatnonzero(~np.isnan(values).all(axis=1))
         if name in self._throttles:
-            read = read[self._throttles[name].passes(self._recording.times[start + read])]
+            read = read[self._throttles[name].passes(part.times[read])]
         if not len(read):
             return []
-        return [
-            Arrival(
-                area, Telemetry(name, self._recording.times[start:end][read], values[read], layout)
-            )
-        ]
+        return [Arrival(area, Telemetry(name, part.times[read], values[read], layout))]
 
-    def replay(self, rows: int | None = None) -> Iterator[tuple[list[Arrival], float]]:
-        """All of it at once, with the marks that make a replay repeatable."""
-        times, rows = self._recording.times, rows or self._rows
-        areas = sorted({area for _, area, _, _ in self._devices})
-        for start in range(0, len(times), rows):
-            end = min(start + rows, len(times))
-            batch = [a for d in range(len(self._devices)) for a in self._record(d, start, end)]
-            mark = Mark(int(times[end - 1]), end == len(times))
-            yield batch + [Arrival(area, mark) for area in areas], end / len(times)
+    def _share(self, time: int) -> float:
+        start, end = self._readings.start, self._readings.end
+        return (time - start) % (end - start + 1) / max(end - start, 1)
 
-    def live(
-        self, speed: float = math.inf, delays: Ints | None = None
-    ) -> Iterator[tuple[list[Arrival], float]]:
+    def replay(self, rows: int | None = None, speed: float = math.inf) -> Iterator[Batch]:
+        """In time order, with the marks that make a replay repeatable."""
+        areas, rows = sorted({area for _, area, _, _ in self._devices}), rows or self._rows
+        clock, pieces = _Clock(self._readings.start, speed), self._readings.pieces()
+        piece = next(pieces, None)
+        while piece is not None:
+            following, start = next(pieces, None), 0
+            while start < len(piece.times):
+                end = start + int((piece.times[start : start + rows] <= clock.now()).sum())
+                if end == start:
+                    clock.sleep_towards(piece.times[start])
+                    yield [], self._share(int(piece.times[start]))
+                    continue
+                part, start = piece[start:end], end
+                batch = [a for d in range(len(self._devices)) for a in self._record(d, part)]
+                mark = Mark(part.end, following is None and end == len(piece.times))
+                yield batch + [Arrival(area, mark) for area in areas], self._share(part.end)
+            piece = following
+
+    def live(self, speed: float = math.inf, delays: Ints | None = None) -> Iterator[Batch]:
         """As the devices would send it, `speed` times faster than real time.
 
-        `delays` is (times, devices), in microseconds. A late record holds up its device's next.
-        An empty batch comes at least ten times a second, so that the caller keeps control.
+        `delays` is (times, devices) in microseconds, for readings in one piece. A late record holds
+        up its device's next.
         """
-        times = self._recording.times
-        due = np.broadcast_to(times[:, None], (len(times), len(self._devices)))
-        if delays is not None:
-            due = np.asfortranarray(np.maximum.accumulate(due + delays))
-        sent, started = np.zeros(len(self._devices), np.int64), time.monotonic()
-        while (first := int(sent.min())) < len(times):
-            elapsed = max(time.monotonic() - started, 1e-9)
-            now = times[0] + elapsed * speed * SECOND
-            ready = first + (due[first : first + self._rows] <= now).sum(axis=0)
-            devices = np.flatnonzero(ready > sent).tolist()
-            batch = [a for d in devices for a in self._record(d, sent[d], ready[d])]
-            sent = np.maximum(sent, ready)
-            yield batch, int(sent.min()) / len(times)
-            if not devices:
-                waiting = np.flatnonzero(sent < len(times))
-                wait = (due[sent[waiting], waiting].min() - now) / speed / SECOND
-                time.sleep(float(np.clip(wait, _SHORTEST_SLEEP, _LONGEST_SLEEP)))
+        clock = _Clock(self._readings.start, speed)
+        for piece in self._readings.pieces():
+            times, sent = piece.times, np.zeros(len(self._devices), np.int64)
+            due = np.broadcast_to(times[:, None], (len(times), len(self._devices)))
+            if delays is not None:
+                due = np.asfortranarray(np.maximum.accumulate(due + delays))
+            while (first := int(sent.min())) < len(times):
+                ready = first + (due[first : first + self._rows] <= clock.now()).sum(axis=0)
+                devices = np.flatnonzero(ready > sent).tolist()
+                batch = [a for d in devices for a in self._record(d, piece[sent[d] : ready[d]])]
+                sent = np.maximum(sent, ready)
+                yield batch, self._share(int(times[max(int(sent.min()) - 1, 0)]))
+                if not devices:
+                    waiting = np.flatnonzero(sent < len(times))
+                    clock.sleep_towards(due[sent[waiting], waiting].min())
+
+
+class _Clock:
+    """Event time, running from `start` at `speed` times real time."""
+
+    def __init__(self, start: int, speed: float) -> None:
+        self._start, self._speed, self._started = start, speed * SECOND, time.monotonic()
+
+    def now(self) -> float:
+        return self._start + max(time.monotonic() - self._started, 1e-9) * self._speed
+
+    def sleep_towards(self, due: float) -> None:
+        time.sleep(
+            float(np.clip((due - self.now()) / self._speed, _SHORTEST_SLEEP, _LONGEST_SLEEP))
+        )

@@ -1,5 +1,6 @@
 """The local engine: every stage in one process."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -7,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridsentry.engine.feed import Feed
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recording import Readings, Recording
 from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.area import AreaStage
@@ -77,9 +78,12 @@ def close_the_loop(
 
 
 def replay_locally(
-    plan: Plan, recording: Recording, progress: Callable[[float], None] = lambda _: None
+    plan: Plan,
+    readings: Readings,
+    progress: Callable[[float], None] = lambda _: None,
+    speed: float = math.inf,
 ) -> Iterator[Alarm]:
     engine = LocalEngine(plan, replay=True)
-    for batch, done in Feed(plan.site, recording).replay():
+    for batch, done in Feed(plan.site, readings).replay(speed=speed):
         yield from (record for record in engine.run(batch) if isinstance(record, Alarm))
         progress(done)

@@ -7,7 +7,7 @@ from gridsentry.arrays import Floats, Ints
 from gridsentry.detect.base import SUM, Detector
 from gridsentry.errors import InputError
 from gridsentry.evaluate.results import Plot, Result, Run, mean
-from gridsentry.formats.recording import read_recording
+from gridsentry.formats.archive import Archive
 from gridsentry.grid.tracking import BLIND
 from gridsentry.site.folder import open_site
 from gridsentry.site.plan import Plan
@@ -26,7 +26,10 @@ def site(run: Run) -> list[Result]:
     opened = open_site(run.site)
     if opened.fit is None or opened.settings.projection == "admm":
         raise InputError(f"{run.site}: this needs a fit, and the overlap or central projection.")
-    plan, recording = Plan(opened), read_recording(run.recording, opened.ids)
+    plan, recording = (
+        Plan(opened),
+        Archive(run.recording, opened.naming, opened.settings.recordings).sample(20_000),
+    )
     random, rows = run.random(), dict[str, dict[str, object]]()
     for lane in plan.scoring_lanes:
         scans, area = line_up(recording, plan.timing, lane.stream), plan.area(lane)

@@ -11,9 +11,13 @@ _WITH_UNIT = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """A heading such as "Flow (kW)" as its name and unit. Other brackets are part of the name."""
+    """A heading such as "Flow (kW)" as its name and unit. In "V(a)" the brackets hold no unit."""
     match = _WITH_UNIT.fullmatch(name)
-    if match and any(known_unit(match[2], kind) for kind in UNITS):
+    if (
+        match
+        and match[1].upper() not in "UVI"
+        and any(known_unit(match[2], kind) for kind in UNITS)
+    ):
         return match[1], match[2]
     return name, ""
 

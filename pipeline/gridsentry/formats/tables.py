@@ -6,11 +6,9 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 from gridsentry.errors import InputError
-from gridsentry.formats.text import read_text
 
 _SEPARATORS = ",;\t|"
 _LINES_SNIFFED = 40
@@ -23,11 +21,14 @@ _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*')
 class Table:
     """`body` is the text below the header, and starts at line `first_line` of the file."""
 
-    path: Path
+    path: str
     separator: str
     header: list[str]
     body: str
     first_line: int
+
+    def with_body(self, body: str) -> "Table":
+        return replace(self, body=body)
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row that holds anything, trimmed, with its line number."""
@@ -45,7 +46,7 @@ class Table:
 
 
 def tidy(cell: str) -> str:
-    cell = unicodedata.normalize("NFC", cell).strip().strip("\u200b\ufeff")
+    cell = unicodedata.normalize("NFC", cell).replace("\u00a0", " ").strip().strip("\u200b\ufeff")
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_UNSAFE_STARTS) else cell
 
 
@@ -67,14 +68,11 @@ def parse_number(text: str) -> float:
     """With a decimal point or comma. Raises ValueError."""
     if "_" in text:
         raise ValueError(text)
-    return float(text.replace("\u2212", "-").replace(",", "."))
+    return float(unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace(",", "."))
 
 
-def read_table(
-    path: Path, is_header: Callable[[list[str]], bool], notes: list[str] | None = None
-) -> Table:
+def sniff_table(text: str, path: str, is_header: Callable[[list[str]], bool]) -> Table:
     """The header is the first line that `is_header` accepts, or else the first of full width."""
-    text = read_text(path, notes=notes)
     lines = text.split("\n", _LINES_SNIFFED)[:_LINES_SNIFFED]
     if not text.strip():
         raise InputError(f"{path}: the file is empty.")
@@ -84,7 +82,7 @@ def read_table(
     except csv.Error as error:
         raise InputError(f"{path}: {error}. Save it as CSV.") from None
     for index in range(len(lines)):
-        accepted = [mark for mark, rows in splits.items() if is_header(rows[index])]
+        accepted = [mark for mark, rows in splits.items() if _heads(rows, index, is_header)]
         if accepted:
             separator = max(accepted, key=lambda mark: len(splits[mark][index]))
             break
@@ -94,6 +92,13 @@ def read_table(
         index = next((i for i, row in enumerate(splits[separator]) if len(row) >= width), 0)
     skipped = sum(len(line) + 1 for line in lines[: index + 1])
     return Table(path, separator, splits[separator][index], text[skipped:], index + 2)
+
+
+def _heads(rows: list[list[str]], index: int, is_header: Callable[[list[str]], bool]) -> bool:
+    """A title such as "Date,17 July" has a header's words, but a fuller header follows it."""
+    filled = [sum(map(bool, row)) for row in rows]
+    later = (row for at, row in enumerate(rows) if at > index and filled[at] > filled[index])
+    return is_header(rows[index]) and not any(map(is_header, later))
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:

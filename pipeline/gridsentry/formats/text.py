@@ -62,6 +62,12 @@ def read_bytes(path: Path) -> bytes:
     return b"".join(pieces)
 
 
+def wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a file starts like that."""
+    name = next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked_unicode(data))
+    return None if name == "utf-8" else name
+
+
 def _unmarked_unicode(data: bytes) -> str:
     head = data[:256]
     if b"\0" * 4 not in head:

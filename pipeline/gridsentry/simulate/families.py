@@ -49,4 +49,9 @@ def read_scenario(name: str | Path) -> BaseScenario:
     files = {key: getattr(chosen, key, None) for key in ("case", "meters")}
     beside = {key: path.parent / file for key, file in files.items() if file}
     found = {key: str(file) for key, file in beside.items() if file.exists()}
+    if isinstance(chosen, scenario.Scenario):
+        series = [str(path.parent / file) for file in chosen.load.series]
+        chosen = chosen.model_copy(
+            update={"load": chosen.load.model_copy(update={"series": series})}
+        )
     return chosen.model_copy(update={**found, "name": chosen.name or topic_safe(path.stem)})

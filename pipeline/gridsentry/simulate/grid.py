@@ -10,7 +10,8 @@ from gridsentry.grid.meters import ANGLES
 from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.network import Network
 from gridsentry.grid.powerflow import PowerFlow
-from gridsentry.simulate.scenario import Event, Scenario
+from gridsentry.simulate.load_series import followed
+from gridsentry.simulate.scenario import Event, Load, Scenario
 from gridsentry.site.folder import Site
 from gridsentry.times import DAY, HOUR, MINUTE, SECOND, format_time, from_datetime
 
@@ -35,6 +36,14 @@ def daily_shape(times: Ints, swing: float) -> Floats:
     curve = -np.cos(phase) - 0.3 * np.cos(2 * phase) - 0.15 * np.sin(phase)
     shape: Floats = 1 - swing * np.clip((0.85 - curve) / 2.15, 0, 1)
     return shape
+
+
+def _load_shape(load: Load, network: Network, times: Ints) -> Floats:
+    """(times, buses or 1). The case's areas take the series' channels in turn."""
+    if not load.series:
+        return daily_shape(times, load.swing)[:, None]
+    shapes = followed(load.series, times)
+    return shapes[:, np.unique(network.buses.area, return_inverse=True)[1] % shapes.shape[1]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +77,7 @@ def true_grid(
     memory = np.exp(-np.diff(times, prepend=times[0]) / _WANDER_TIME)
     wander = autoregress(random.standard_normal((len(times), network.bus_count + 1)), memory)
     factor = 1 + scenario.load.wander * (wander[:, :1] + wander[:, 1:])
-    load = network.buses.load * factor * daily_shape(times, scenario.load.swing)[:, None]
+    load = network.buses.load * factor * _load_shape(scenario.load, network, times)
     generation = np.tile(PowerFlow(network).generation, (len(times), 1))
     closed = np.tile(network.branches.closed, (len(times), 1))
     if scenario.load.steps_every:

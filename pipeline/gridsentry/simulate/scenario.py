@@ -102,10 +102,11 @@ class Pmus(Options):
 
 
 class Load(Options):
-    """Shares of the case's load. The daily peak is the case's own."""
+    """Shares of the case's load. The peak, daily or of the `series`, is the case's own."""
 
     swing: float = Field(default=0.25, ge=0, lt=1)
     wander: float = Field(default=0.005, ge=0, le=0.2)
+    series: list[str] = Field(default=[])
     steps_every: PositiveDuration | None = None
 
 

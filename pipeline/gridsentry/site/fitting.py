@@ -27,6 +27,7 @@ from gridsentry.grid.meters import Meter
 from gridsentry.site.fit_file import Fit, LaneFit
 from gridsentry.site.folder import Site
 from gridsentry.site.lanes import area_model, stream_for
+from gridsentry.site.mistakes import find_mistakes
 from gridsentry.site.plan import Plan, curve_key, simulated_scans, unit_key
 from gridsentry.site.scan_buffer import line_up
 from gridsentry.site.screening import screen_history
@@ -46,7 +47,7 @@ _SIMULATED_READINGS = 4e8
 
 def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: None) -> Site:
     """The site with a new fit, not yet saved, and notes on what looked wrong."""
-    timing = learn_timing(history, site.meters, site.settings.scan_interval)
+    timing = learn_timing(history, site.meters, site.stated_interval)
     streams = range(len(timing.streams) if timing else 0)
     scans = [line_up(history, timing, stream) for stream in streams if timing]
     count = min((len(part.times) for part in scans), default=1)
@@ -88,6 +89,7 @@ def _with_residuals(
     site, count = unfitted.site, len(scans[unfitted.central_lanes[-1].stream].times)
     if count < ENOUGH_SCANS:
         notes.append(f"The history has only {count} scans. A day or more makes a safer fit.")
+    _leave_out_mistakes(unfitted, scans, notes)
     fit = _learn(unfitted, fit, scans, progress)
     progress("Looking for bad data in the history", 0.6)
     if spoilt := screen_history(Plan(replace(site, fit=fit)), scans):
@@ -103,6 +105,23 @@ def _with_residuals(
             " shows an injection there, so it is not held to zero."
         )
     return replace(fit, curves=_curves(plan, scans, progress))
+
+
+def _leave_out_mistakes(unfitted: Plan, scans: list[Recording], notes: list[str]) -> None:
+    lane = unfitted.central_lanes[-1]
+    area, meters = (
+        area_model(unfitted.site, lane, unfitted.calibration, []),
+        lane.meters[lane.modelled],
+    )
+    wrong, found = find_mistakes(area, scans[lane.stream].values[:, lane.meters[lane.inputs]])
+    if wrong.mean() > 0.2:
+        raise InputError("\n".join([*found, "Correct meters.csv, and fit again."]))
+    notes += [
+        f"{note} The fit left that out, and it will alarm until meters.csv is right."
+        for note in found
+    ]
+    for part in scans:
+        part.values[:, meters[wrong]] = np.nan
 
 
 def _thinned(scans: Recording) -> Recording:

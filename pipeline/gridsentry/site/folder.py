@@ -96,6 +96,10 @@ class Site:
         """The buses that the case lets us hold to zero injection."""
         return passive_buses(self.network) & self.settings.zero_injection
 
+    @property
+    def stated_interval(self) -> float | None:
+        return self.settings.scan_interval or self.settings.recordings.on_change
+
     def detector_settings(self, detector: str) -> Any:
         return getattr(self.settings, detector, None) or SETTINGS[detector]()
 

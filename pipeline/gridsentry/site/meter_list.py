@@ -8,7 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from gridsentry.errors import InputError, did_you_mean, raise_faults
-from gridsentry.formats.tables import column_key, guarded, name_key, parse_number, read_table
+from gridsentry.formats.tables import column_key, guarded, name_key, parse_number
+from gridsentry.formats.tabular.small import read_table
 from gridsentry.grid.meters import (
     NEEDS_BRANCH,
     NO_BRANCH,
@@ -47,7 +48,16 @@ def read_meters(path: Path, network: Network, notes: list[str]) -> list[Meter]:
     columns = [column_key(name) for name in table.header]
     _check_header(path, columns, notes)
     meters, faults, first_seen = [], [], dict[str, int]()
-    for line, cells in table.rows():
+    rows = list(table.rows())
+    # A units row or a footer has neither a kind nor a bus.
+    placed = [columns.index(name) for name in ("kind", "bus") if name in columns]
+    while end := [
+        at
+        for at in (0, -1)
+        if rows and not any(rows[at][1][c] for c in placed if c < len(rows[at][1]))
+    ]:
+        notes.append(f"{path}, line {rows.pop(end[0])[0]}: skipped, since it describes no meter.")
+    for line, cells in rows:
         try:
             if any(cells[len(columns) :]):
                 raise ValueError("the row is longer than the header. Look for a stray separator.")
@@ -91,7 +101,7 @@ def _meter(row: dict[str, str], network: Network) -> Meter:
     sigma = _number(row, "sigma") if row.get("sigma") else None
     if sigma is not None and sigma <= 0:
         raise ValueError(f"sigma is {sigma:g}. Give the meter's noise, above zero, in its unit.")
-    area, device = row.get("area", ""), row.get("device", "")
+    area, device = row.get("area", "").removesuffix(".0"), row.get("device", "")
     if area and not NAME.fullmatch(area):
         raise ValueError(f"the area {area!r} will not do: {NAME_RULE}.")
     unit = _unit(row.get("unit", ""), kind)

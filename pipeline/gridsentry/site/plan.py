@@ -86,7 +86,9 @@ class Plan:
             site.fit and site.fit.id,
             self.timing.streams,
             list(site.devices.items()),
-            self.settings.model_dump_json(exclude={"name", "wait"}, exclude_defaults=True),
+            self.settings.model_dump_json(
+                exclude={"name", "wait", "recordings"}, exclude_defaults=True
+            ),
         )
 
     def lanes_on(self, partition: int) -> list[Lane]:

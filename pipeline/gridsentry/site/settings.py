@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BaseModel, Field, create_model
 
 from gridsentry.detect.registry import SETTINGS
 from gridsentry.errors import did_you_mean
+from gridsentry.formats.reading import ReadOptions
 from gridsentry.options import Duration, Options, PositiveDuration, written_as
 
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
@@ -96,6 +97,7 @@ class _SiteSettings(Options):
         default=240, ge=64, description="A meter that stays bad this long gets an alarm of its own."
     )
     windows: WindowSettings = WindowSettings()
+    recordings: ReadOptions = ReadOptions()
 
 
 if TYPE_CHECKING:

@@ -88,7 +88,9 @@ def learn_timing(
     for meter in np.flatnonzero(~is_status).tolist():
         rows = np.flatnonzero(np.isfinite(recording.values[:, meter]))[:_ROWS_SAMPLED]
         stamps[meter] = recording.times[rows]
-        own[meter] = _own_interval(stamps[meter], recording.values[rows, meter])
+        own[meter] = _own_interval(
+            stamps[meter], recording.values[rows, meter], repeats=not interval
+        )
     if np.isnan(own[~is_status]).all():
         return None
     for group in sorted(set(groups[~is_status].tolist())):
@@ -122,11 +124,11 @@ def _stream(interval: float, stamps: Ints) -> Stream:
     return Stream(interval, float(np.rint(phase)), float(np.rint(interval - gaps.max())))
 
 
-def _own_interval(times: Ints, column: Floats) -> float:
+def _own_interval(times: Ints, column: Floats, *, repeats: bool) -> float:
     if len(times) < 2:
         return np.nan
     # An export may repeat a slow meter's value on every row, so the changes tell its rate.
-    changed = times[1:][np.diff(column) != 0]
+    changed = times[1:][(np.diff(column) != 0) & repeats]
     gaps = np.diff(changed if len(changed) > 20 else times)
     if len(changed) > 20 and np.quantile(gaps, 0.05) < 1.5 * np.median(np.diff(times)):
         gaps = np.diff(times)

@@ -1,0 +1,35 @@
+"""The flags of the commands that read recordings."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import typer
+
+
+def _reading(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel="Reading the files")
+
+
+def _playing(name: str, text: str) -> Any:
+    return typer.Option(name, help=text, rich_help_panel="Playing them")
+
+
+Timezone = Annotated[str | None, _reading("ZONE", "Of times that name none. By default, UTC.")]
+DateOrder = Annotated[str | None, _reading("dmy|mdy", "For dates like 01/02/2020.")]
+TimeUnit = Annotated[str | None, _reading("s|ms|us|ns|days", "For times that are plain numbers.")]
+Decimal = Annotated[str | None, _reading("point|comma", "For numbers like 1,234.")]
+Encoding = Annotated[str | None, _reading("NAME", "Of text that is not Unicode, such as cp1251.")]
+OnChange = Annotated[
+    str | None, _reading("INTERVAL", "Only changes are stored: repeat values, say each 2s.")
+]
+From = Annotated[str | None, _reading("TIME", "Leave out what is earlier.", "--from")]
+To = Annotated[str | None, _reading("TIME", "Leave out what is later.", "--to")]
+Loop = Annotated[bool, _playing("--loop", "Start again at the end, with time running on.")]
+Now = Annotated[bool, _playing("--now", "Shift the times so that they start now.")]
+
+_NAMES = ("timezone", "date_order", "time_unit", "decimal", "encoding", "on_change", "start", "end")
+
+
+def flags(arguments: Mapping[str, Any]) -> dict[str, str]:
+    """Those of a command's arguments that say how to read, where they are given."""
+    return {name: arguments[name] for name in _NAMES if arguments.get(name) is not None}

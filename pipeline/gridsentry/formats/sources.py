@@ -1,0 +1,64 @@
+"""Any recording, by whichever reader suits it."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from gridsentry.errors import InputError
+from gridsentry.formats.comtrade import is_comtrade, read_comtrade
+from gridsentry.formats.naming import Naming
+from gridsentry.formats.packing import is_clutter, members
+from gridsentry.formats.reading import ReadOptions, Tally
+from gridsentry.formats.sheet import Sheet
+from gridsentry.formats.tabular.sheets import table_sheets
+from gridsentry.times import SECOND
+
+Source: TypeAlias = Path | pd.DataFrame
+
+_RECORDING_SUFFIXES = {
+    *(".csv", ".tsv", ".txt", ".gz", ".zip", ".parquet", ".pq", ".xls", ".xlsx", ".xlsm", ".xlsb"),
+    *(".ods", ".jsonl", ".ndjson", ".cfg", ".cff", ".pcap", ".pcapng"),
+}
+
+
+def expand(sources: Sequence[Source], tally: Tally) -> list[Source]:
+    """With each folder replaced by the recordings below it."""
+    found: list[Source] = []
+    for source in sources:
+        if not (isinstance(source, Path) and source.is_dir()):
+            found.append(source)
+            continue
+        files = sorted(
+            p
+            for p in source.rglob("*")
+            if p.is_file() and not is_clutter(p.relative_to(source).parts)
+        )
+        kept = [path for path in files if path.suffix.lower() in _RECORDING_SUFFIXES]
+        if not kept:
+            raise InputError(f"{source}: the folder holds no recording, such as a .csv file.")
+        for path in sorted(set(files) - set(kept)):
+            if not is_comtrade(path):
+                tally.skipped["files"] += 1
+                tally.note(f"{path}: skipped, since its name is not a recording's.")
+        found += kept
+    return found
+
+
+def read_sheets(
+    source: Source, naming: Naming | None, options: ReadOptions, tally: Tally
+) -> Iterator[Sheet]:
+    if not isinstance(source, Path):
+        yield from table_sheets(source, naming, options, tally)
+    elif is_comtrade(source):
+        record = read_comtrade(source, encoding=options.encoding)
+        tally.notes += record.notes
+        tally.rows += len(record.seconds)
+        times = record.start + np.rint(record.seconds * SECOND).astype(np.int64)
+        names, units = [c.name for c in record.channels], [c.unit for c in record.channels]
+        yield Sheet(names, units, times, record.values)
+    else:
+        for member in members(source):
+            yield from table_sheets(member, naming, options, tally)

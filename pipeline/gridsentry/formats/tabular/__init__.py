@@ -1,0 +1,1 @@
+"""Recordings that come as tables: text, Excel, Parquet, JSON Lines and DataFrames."""

@@ -1,0 +1,107 @@
+"""One written date and time."""
+
+import re
+from datetime import datetime
+from typing import NamedTuple
+
+from gridsentry.times import HOUR, MINUTE, SECOND, from_datetime
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+# Only those that mean one thing the world over. CST, IST and BST do not.
+_ZONES = {
+    **dict.fromkeys(["z", "utc", "gmt", "wet"], 0),
+    "west": 1,
+    "cet": 1,
+    "cest": 2,
+    "eet": 2,
+    "eest": 3,
+    "msk": 3,
+    "jst": 9,
+    "aest": 10,
+    "aedt": 11,
+    "est": -5,
+    "edt": -4,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+}
+_STAMP = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/. ] ?)"
+    r"(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/.,] ?| )(?P<c>\d{1,4})"
+    r"(?:(?:,? |t|_)(?P<hour>\d{1,2})[:.](?P<minute>\d\d)"
+    r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?"
+    r" ?(?P<half>[ap])?(?(half)\.?m\.?))?"
+    r" ?(?P<zone>[a-z]{1,4})? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+)
+_COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)(?:[t ]?(\d\d):?(\d\d):?(\d\d)?)?")
+
+
+class Stamp(NamedTuple):
+    """`time` is in UTC if `zoned`, and otherwise on the writer's own clock."""
+
+    time: int
+    zoned: bool
+
+
+class UnknownOrderError(Exception):
+    """The day and the month could be either way round."""
+
+
+def _match(text: str) -> re.Match[str] | None:
+    text = " ".join(text.lower().split()).strip("'")
+    spread = _COMPACT.sub(
+        lambda m: f"{m[1]}-{m[2]}-{m[3]} {m[4] or '00'}:{m[5] or '00'}:{m[6] or '00'}", text
+    )
+    return _STAMP.fullmatch(spread)
+
+
+def order_shown(text: str) -> str | None:
+    """ "dmy" or "mdy", if this date can be read only one way."""
+    match = _match(text)
+    if not (match and match["a"].isdigit() and match["b"].isdigit() and len(match["a"]) < 3):
+        return None
+    return "dmy" if int(match["a"]) > 12 else "mdy" if int(match["b"]) > 12 else None
+
+
+def parse_stamp(text: str, order: str | None) -> Stamp | None:
+    """None for what is no time."""
+    match = _match(text)
+    if match is None or (match["zone"] and match["zone"] not in _ZONES):
+        return None
+    try:
+        year, month, day = _date(match, order)
+        hour, minute, second = (int(match[name] or 0) for name in ("hour", "minute", "second"))
+        hour = hour % 12 + 12 * (match["half"] == "p") if match["half"] else hour
+        midnight = from_datetime(datetime(year, month, day))
+    except ValueError:
+        return None
+    if hour * 60 + minute > 24 * 60 or minute > 59 or second > 60:
+        return None
+    ahead = int(match["hours"] or 0) * HOUR + int(match["minutes"] or 0) * MINUTE
+    ahead = _ZONES.get(match["zone"], 0) * HOUR + (-ahead if match["sign"] == "-" else ahead)
+    within = hour * HOUR + minute * MINUTE + round(float(f"{second}.{match['part'] or 0}") * SECOND)
+    return Stamp(midnight + within - ahead, bool(match["zone"] or match["sign"]))
+
+
+def _date(match: re.Match[str], order: str | None) -> tuple[int, int, int]:
+    a, b, c = match["a"], match["b"], match["c"]
+    if a.isdigit() and len(a) == 4:
+        year, month, day = a, b, c
+    elif a.isalpha() or b.isalpha():
+        year, (month, day) = c, (a, b) if a.isalpha() else (b, a)
+    else:
+        # Nobody who writes dates with dots puts the month first.
+        order = order or ("dmy" if match["mark"].startswith(".") or int(a) == int(b) else None)
+        if order is None:
+            raise UnknownOrderError(match[0])
+        year, (month, day) = c, (a, b) if order == "mdy" else (b, a)
+    if len(year) not in (2, 4):
+        raise ValueError(year)
+    century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
+    return (
+        century + int(year),
+        int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1,
+        int(day),
+    )

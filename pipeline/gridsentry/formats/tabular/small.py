@@ -1,0 +1,46 @@
+"""A small table, such as a meter list, read whole from any kind of file."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+from gridsentry.errors import InputError
+from gridsentry.formats.packing import members
+from gridsentry.formats.tables import Table, sniff_table
+from gridsentry.formats.tabular.containers import (
+    as_text,
+    container_of,
+    excel_as_text,
+    json_frame,
+    parquet_frames,
+)
+from gridsentry.formats.tabular.lines import pieces
+
+_MOST_BYTES = 2**27
+
+
+def read_table(path: Path, is_header: Callable[[list[str]], bool], notes: list[str]) -> Table:
+    member, *others = members(path)
+    if others:
+        raise InputError(f"{path}: the zip holds {len(others) + 1} files. Give just the one.")
+    kind, text = container_of(member.head(256)), ""
+    if kind == "excel":
+        text = excel_as_text(member, notes)
+    elif kind == "parquet":
+        text = _frame_text(pd.concat([pd.DataFrame(), *parquet_frames(member)]))
+    else:
+        for _, piece in pieces(member, None, notes):
+            text += piece.decode()
+            if len(text) > _MOST_BYTES:
+                raise InputError(
+                    f"{path}: it holds over 128 MiB, which is too much for this table."
+                )
+    if kind == "json":
+        text = _frame_text(json_frame(text, 1, member.label))
+    return sniff_table(text, member.label, is_header)
+
+
+def _frame_text(frame: pd.DataFrame) -> str:
+    cells = frame.convert_dtypes().astype(object)
+    return as_text([frame.columns, *cells.where(cells.notna(), "").values])
