@@ -91,7 +91,8 @@ def _draw(table: pd.DataFrame, plot: Plot, title: str) -> Any:
     down = math.ceil(len(panels) / across)
     figure = Figure((4.2 * across + 2.5, 3.4 * down + 0.6), layout="constrained")
     figure.suptitle(title, wrap=True)
-    names, lines = list(table[plot.series].unique()) if plot.series else [""], {}
+    names = list(table[plot.series].unique()) if plot.series else [""]
+    lines: dict[str, Any] = {}
     for number, (heading, part) in enumerate(panels, 1):
         axes = figure.add_subplot(down, across, number)
         joined = "-" if pd.api.types.is_numeric_dtype(part[plot.x]) else "none"
