@@ -1,7 +1,7 @@
 """MATPOWER's case format, version 2. A `.m` file is read as data and never run."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,16 @@ _STRING_OR_COMMENT = re.compile(r"'[^'\n]*'|[%#].*")
 _ASSIGNMENT = re.compile(r"\b\w+\.(baseMVA|bus|gen|branch|dcline)\s*(\([^=\n]*\))?\s*=(?!=)\s*")
 _REBUILT = re.compile(r"(?:^|[;,])[ \t]*mpc[ \t]*=(?![ \t]*struct\(?\)?[ \t]*;?$)", re.M)
 _LITERAL = re.compile(r"(?:\[([^\]]*)\]|([-+.\deE]+))[ \t]*(?:[;,\n]|$)")
+_TABLE_NAMES = "|".join(["baseMVA", *_COLUMNS])
+_BRACKETED = re.compile(r"=\s*(?:\[[^\[\]]*\]|\{[^{}]*\})")
+_CONTINUED = re.compile(r"\.\.\..*\n")
+_EQUALS = re.compile(r"(?<![=<>~!])=(?!=)")
+_CONTROL = re.compile(r"(?:if|for|while|switch|try|return)\b")
+# A lone word runs a script, which can change any variable.
+_RUNS_MORE = re.compile(
+    r"^(?:eval|evalc|evalin|load|run)\b(?!\s*=)"
+    r"|^(?!(?:end\w*|else|try|catch|return|define_constants)$)[A-Za-z]\w*$"
+)
 
 
 def parse_case(text: str, source: str) -> dict[str, Any]:
@@ -36,7 +46,30 @@ def parse_case(text: str, source: str) -> dict[str, Any]:
         if assignment[2] or literal is None:
             raise _code_sets(name, source, line)
         case[name] = _table(literal[1] or literal[2] or "", name, source, line)
+    if case:
+        _refuse_other_code(text, source)
     return case
+
+
+def _refuse_other_code(text: str, source: str) -> None:
+    """Whatever else could change a table, or decide whether one is set."""
+    owner = re.escape(next(_ASSIGNMENT.finditer(text))[0].partition(".")[0])
+    table = rf"{owner}\b(?!\.(?!(?:{_TABLE_NAMES})\b)\w)"
+    plain = re.compile(rf"{owner}(?:\.\w+\s*=\s*(?:\[\]|[-+.\deE]+)|\s*=\s*struct\(?\)?)\s*(?:,|$)")
+    sets_table = re.compile(rf"(?:^|,)\s*(?:\[[^\]=]*)?\b{table}")
+    outline = _BRACKETED.sub(lambda match: "=[]" + "\n" * match[0].count("\n"), text)
+    outline = _CONTINUED.sub(" ", outline)
+    branched = False
+    for line, statements in enumerate(outline.split("\n"), 1):
+        for statement in map(str.strip, statements.split(";")):
+            if statement.startswith("function"):
+                continue
+            branched |= bool(_CONTROL.match(statement))
+            targets = (statement[: sign.start()] for sign in _EQUALS.finditer(statement))
+            changes = [target for target in targets if sets_table.search(target)]
+            is_plain = not branched and len(changes) == 1 and plain.match(statement)
+            if (changes and not is_plain) or _RUNS_MORE.search(statement):
+                raise _code_sets("the tables", source, line)
 
 
 def _code_sets(name: str, source: str, line: int) -> InputError:
@@ -71,8 +104,9 @@ def _table(body: str, name: str, source: str, first_line: int) -> Floats:
     return np.array(rows)
 
 
-def format_case(case: Mapping[str, Any], name: str) -> str:
-    lines = [f"function mpc = {name}", "mpc.version = '2';", f"mpc.baseMVA = {case['baseMVA']};"]
+def format_case(case: Mapping[str, Any], name: str, comments: Sequence[str] = ()) -> str:
+    lines = [f"function mpc = {name}", *(f"% {comment}" for comment in comments)]
+    lines += ["mpc.version = '2';", f"mpc.baseMVA = {np.ravel(case['baseMVA'])[0]};"]
     for table in _COLUMNS:
         if table in case:
             rows = ("\t".join(f"{value:.12g}" for value in row) for row in case[table])
@@ -148,6 +182,10 @@ def _checked(case: Mapping[str, Any], name: str, source: str) -> Floats:
 def _faults(bus: Floats, gen: Floats, branch: Floats, dcline: Floats) -> list[str]:
     faults = []
     numbers, counts = np.unique(bus[:, 0], return_counts=True)
+    if len(odd := numbers[(numbers % 1 != 0) | (np.abs(numbers) >= 1e12)]):
+        faults.append(f"{odd[0]:g} cannot be a bus number. Use whole numbers of up to 12 digits.")
+    if (np.abs(bus[:, 6]) >= 1e12).any():
+        faults.append("mpc.bus has an area number of over 12 digits. Correct it.")
     if len(repeated := numbers[counts > 1]):
         listed = some_of([f"{number:g}" for number in repeated])
         faults.append(f"mpc.bus lists bus {listed} more than once. Give each bus its own number.")

@@ -1,0 +1,1 @@
+"""Other programs' grid cases, turned into MATPOWER's tables."""

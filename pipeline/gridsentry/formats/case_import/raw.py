@@ -1,0 +1,172 @@
+"""PSS/E's RAW format, versions 32 to 35."""
+
+from collections.abc import Callable
+
+from gridsentry.errors import InputError
+from gridsentry.formats.case_import.draft import Bus, CaseError, Draft
+from gridsentry.formats.case_import.raw_records import Record, Records
+from gridsentry.formats.case_import.raw_transformers import add_transformer
+
+VERSIONS = range(32, 36)
+
+
+def read_raw(text: str, source: str) -> Draft:
+    records = Records(text)
+    try:
+        return _Reader(records).read()
+    except CaseError as fault:
+        raise InputError(f"{source}, line {records.line}: {fault}.") from None
+    except ArithmeticError:
+        raise InputError(f"{source}, line {records.line}: a value is out of range.") from None
+
+
+class _Reader:
+    def __init__(self, records: Records) -> None:
+        head = records.take()
+        self.records, self.version = records, head.whole(2)
+        if self.version not in VERSIONS:
+            stated = f"version {self.version}" if self.version else "no version"
+            raise CaseError(f"this RAW file states {stated}. Save it as version 32 to 35")
+        if head.whole(0):
+            raise CaseError("this file holds changes to another case (IC is 1). Save a whole case")
+        self.draft = Draft(head.number(1, 100.0))
+        records.skip_titles()
+
+    def read(self) -> Draft:
+        records = self.records
+        first = records.peek()
+        if self.version >= 34 and first and not first.fields[0].lstrip("0").isdigit():
+            self._sections(None)  # Solver settings, which some programs leave out.
+        self._sections(self._bus, self._load, self._fixed_shunt, self._generator, self._line)
+        if self.version >= 34 and "BEGIN TRANSFORMER" not in records.closing:
+            self._sections(self._switch)
+        self._sections(self._transformer)
+        # Each None is a section that changes no flow, such as areas and owners, or corrections.
+        self._sections(None, self._dc_line, self._vsc_line, None, self._dc_grid)
+        self._sections(None, None, None, None, self._facts, self._switched_shunt)
+        for handle in (self._user_device, self._induction_machine, self._substation):
+            if records.peek():
+                self._sections(handle)
+        return self.draft
+
+    def _sections(self, *handlers: Callable[[Record], None] | None) -> None:
+        for handle in handlers:
+            for record in self.records.section():
+                if handle:
+                    handle(record)
+
+    def _bus(self, record: Record) -> None:
+        kind, area = record.code(3, "the bus type", range(1, 5)), record.whole(4, 1)
+        bus = Bus(kind, area, record.number(2), record.number(7, 1.0), record.number(8))
+        self.draft.add_bus(record.bus(0), bus)
+
+    def _load(self, record: Record) -> None:
+        number = record.bus(0)
+        bus = self.draft.bus(number)
+        if not record.is_on(2):
+            self.draft.leave_out("loads that are out of service", number)
+            return
+        current, admittance = record.pair(7), record.pair(9).conjugate()
+        bus.load += record.pair(5) + current * bus.magnitude + admittance * bus.magnitude**2
+        if current or admittance:
+            self.draft.remark("loads that vary with voltage are fixed at buses", number)
+        if self.version >= 34 and record.pair(14):
+            self.draft.add_source(number, record.pair(14), running=record.whole(16) == 1)
+
+    def _fixed_shunt(self, record: Record) -> None:
+        self.draft.bus(record.bus(0)).shunt += record.pair(3) * record.is_on(2)
+
+    def _switched_shunt(self, record: Record) -> None:
+        number = record.bus(0)
+        status, initial = (4, 11) if self.version >= 35 else (3, 9)
+        susceptance = record.number(initial) * record.is_on(status)
+        self.draft.bus(number).shunt += 1j * susceptance
+        if susceptance:
+            self.draft.remark("switched shunts keep their saved step at buses", number)
+        else:
+            self.draft.leave_out("switched shunts that are off", number)
+
+    def _generator(self, record: Record) -> None:
+        number, set_voltage = record.bus(0), record.number(6, 1.0)
+        if record.whole(7) not in (0, number):
+            set_voltage = self.draft.bus(number).magnitude
+            self.draft.remark("generators hold their own voltage, not a remote one, at", number)
+        running = record.is_on(15 if self.version >= 35 else 14)
+        self.draft.add_source(number, record.pair(2), set_voltage, running=running)
+
+    def _line(self, record: Record) -> None:
+        shunts = 19 if self.version >= 34 else 9
+        self.draft.add_branch(
+            (record.bus(0), record.bus(1)),
+            complex(record.number(3), record.number(4, None)),
+            closed=record.is_on(shunts + 4),
+            charging=record.number(5),
+            shunts=(record.pair(shunts), record.pair(shunts + 2)),
+        )
+
+    def _switch(self, record: Record) -> None:
+        ends = (record.bus(0), record.bus(1))
+        # Status 2 is stuck closed.
+        closed = record.code(16, "the status", range(3)) > 0
+        self.draft.add_branch(ends, 1j * record.number(3), closed=closed)
+
+    def _transformer(self, record: Record) -> None:
+        add_transformer(self.draft, record, self.records, self.version)
+
+    def _dc_line(self, record: Record) -> None:
+        mode = record.code(1, "MDC", range(3), default=0)
+        ohms, demand, kv = record.number(2), record.number(3), record.number(4)
+        kiloamps = demand / 1000 if mode == 2 else abs(demand) / kv if kv else 0.0
+        loss = ohms * kiloamps**2
+        # A positive power is the rectifier's; a negative one, or a current, the inverter's.
+        sent = demand if mode == 1 and demand > 0 else kiloamps * kv + loss
+        self._dc_ends([self._converter(-sent, mode > 0), self._converter(sent - loss, mode > 0)])
+
+    def _converter(self, power: float, running: bool) -> int:
+        number = self.records.take().bus(0)
+        self.draft.add_source(number, power, running=running)
+        return number
+
+    def _vsc_line(self, record: Record) -> None:
+        ends = [self.records.take(), self.records.take()]
+        running = record.is_on(1) and all(end.whole(1) for end in ends)
+        # The end of type 2 sets the power that it feeds to the grid, and the other follows.
+        fed = [end.number(3) if end.whole(1) == 2 else 0.0 for end in ends]
+        for end, power in zip(ends, (fed[0] - fed[1], fed[1] - fed[0]), strict=True):
+            self.draft.add_source(end.bus(0), power, running=running)
+        self._dc_ends([end.bus(0) for end in ends])
+
+    def _dc_ends(self, ends: list[int]) -> None:
+        what = "DC lines are their scheduled active power alone, between"
+        self.draft.remark(what, f"{ends[0]}-{ends[1]}")
+
+    def _dc_grid(self, record: Record) -> None:
+        for _ in range(record.whole(1)):
+            self.draft.leave_out("multi-terminal DC lines", self.records.take().bus(0))
+        for _ in range(record.whole(2) + record.whole(3)):
+            self.records.take()
+
+    def _facts(self, record: Record) -> None:
+        for number in filter(None, (record.bus(1), record.whole(2))):
+            self.draft.leave_out("FACTS devices", number)
+
+    def _user_device(self, record: Record) -> None:
+        terminals = record.whole(2, 1)
+        for place in range(3, 3 + terminals):
+            self.draft.leave_out("GNE devices", record.bus(place))
+        self.records.take()
+        # Its reals, integers and strings follow, ten to a line.
+        for kind in range(3):
+            for _ in range(-(-record.whole(3 + terminals + kind) // 10)):
+                self.records.take()
+
+    def _induction_machine(self, record: Record) -> None:
+        self.draft.leave_out("induction machines", record.bus(0))
+        # Its 34 fields may be spread over three lines.
+        if len(record.fields) < 23 and (after := self.records.peek()) and "." in after.fields[0]:
+            self.records.take()
+            self.records.take()
+
+    def _substation(self, record: Record) -> None:
+        self.draft.remark("nodes and breakers are left out in substations", record.whole(0))
+        self._sections(None, None, None)
