@@ -152,8 +152,8 @@ def create_site(
     """With no meter list, meter everything."""
     if case is None and meter_list is None:
         raise InputError("Give a grid case or, for AGC signals and waveforms alone, --meters.")
-    grid, notes = read_case(case), list[str]()
-    network = grid.network
+    grid = read_case(case)
+    network, notes = grid.network, list(grid.notes)
     listed = read_meters(meter_list, network, notes) if meter_list else meter_everything(network)
     meters = assign_areas(listed, network, areas)
     _check_devices(meters, meter_list or folder)
