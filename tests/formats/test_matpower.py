@@ -42,6 +42,14 @@ def test_comments_commas_and_continued_lines():
     [
         (TEXT + "mpc.branch(:, 3) = mpc.branch(:, 3) / 2;", "line 14: code sets branch"),
         (TEXT + "mpc = scale_load(2, mpc);", "line 14: code sets mpc"),
+        (TEXT + "mpc.bus(mpc.bus(:, 1) == 5, 3) = 0;", "line 14: code sets"),
+        (TEXT + "mpc.baseMVA *= 2;", "line 14: code sets"),
+        (TEXT + "mpc.('bus')(1, 3) = 2;", "line 14: code sets"),
+        (TEXT + "[mpc, ok] = runpf(mpc);", "line 14: code sets"),
+        (TEXT + "if big\n mpc.baseMVA = 1;\nend", "line 15: code sets"),
+        (TEXT + "eval('mpc.baseMVA = 1');", "line 14: code sets"),
+        (TEXT + "add_wind_farms", "line 14: code sets"),
+        (TEXT.replace("mpc", "grid") + "grid = scale_load(2, grid);", "line 14: code sets"),
         (TEXT.replace("= 50;", "= 50 * 2;"), "line 2: code sets baseMVA"),
         (TEXT.replace("1 5 0.01", "1 7 0.01"), "row 1 of mpc.branch names bus 7"),
         (TEXT.replace("0.01 0.1", "0 0"), "row 1 of mpc.branch has no impedance"),
@@ -55,6 +63,11 @@ def test_comments_commas_and_continued_lines():
 def test_faults_are_named(text, message):
     with pytest.raises(InputError, match=message):
         parsed(text)
+
+
+def test_code_that_leaves_the_tables_alone_is_passed_over():
+    code = "define_constants;\nn = size(mpc.bus, 1);\nmpc.gencost(:, 5) = 0;\nreturn;\nend\n"
+    assert parsed(TEXT + code).bus_count == 2
 
 
 @given(st.integers(0, len(TEXT)), st.integers(0, 30), st.text("0123456789[];,.%e- \n", max_size=4))

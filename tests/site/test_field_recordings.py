@@ -14,10 +14,13 @@ SCANS_ALLOWED = {
 }
 
 
-@pytest.mark.parametrize("name", SCANS_ALLOWED)
-def test_every_attack_is_raised_in_time_named_and_cleared(field_data, tmp_path, name):
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [("rts", "RTS_GMLC.m"), ("rts-rough", "RTS_GMLC.m"), ("rts", "RTS-GMLC.RAW")],
+)
+def test_every_attack_is_raised_in_time_named_and_cleared(field_data, tmp_path, name, case):
     folder, site = field_data / "recordings" / name, tmp_path / "site"
-    cli("init", field_data / "cases/RTS_GMLC.m", "--meters", folder / "meters.csv", "-o", site)
+    cli("init", field_data / "cases" / case, "--meters", folder / "meters.csv", "-o", site)
     assert "warning" not in cli("fit", site, folder / "history.csv.gz").stderr
     alarms = json_lines(cli("replay", site, folder / "attacked.csv.gz", "--json"))
     attacks = json.loads((folder / "truth.json").read_text())

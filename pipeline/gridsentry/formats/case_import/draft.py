@@ -75,7 +75,8 @@ class Draft:
 
     def leave_out(self, what: str, bus: int) -> None:
         """An idle generator stands in, so that the bus is not held to zero injection."""
-        self.add_source(bus, 0j, running=False)
+        if bus in self.buses:
+            self.add_source(bus, 0j, running=False)
         self.remark(f"{what} are left out, and the injection is left free, at buses", bus)
 
     def add_branch(

@@ -37,7 +37,7 @@ def read_mat(data: bytes, source: str, most_bytes: int) -> dict[str, Floats]:
                 loose[label] = _table(variable, order)
     except (ValueError, KeyError, struct.error, zlib.error):
         raise InputError(
-            f"{source}: the MAT-file is damaged, or its tables are not plain numbers. Save it again."
+            f"{source}: the MAT-file is damaged, or a table is not plain numbers. Save it again."
         ) from None
     except OverflowError:
         raise InputError(f"{source}: it unpacks to over {most_bytes >> 20} MiB.") from None

@@ -198,8 +198,7 @@ class _Reader:
         nominal = row.number(f"vn_{side}_kv") / self.draft.bus(self._at(row, f"{side}_bus")).kv
         if row.number("tap_dependency_table", 0) and side == "hv":
             self.draft.remark("characteristic tables are not applied to", self.place[2:])
-        tap = _tap(row, "tap", side) * _tap(row, "tap2", side)
-        return nominal / tap if row.number("tap_at_star_point", 0) else nominal * tap
+        return nominal * _tap(row, "tap", side) * _tap(row, "tap2", side)
 
     def _magnetising(self, row: Row, rating: float) -> complex:
         apparent = row.number("i0_percent", 0) / 100 * rating
@@ -241,7 +240,7 @@ class _Reader:
         for side, end, impedance in zip(_SIDES, ends, star_of(*between), strict=True):
             lag = cmath.rect(1, -math.radians(row.number(f"shift_{side}_degree", 0)))
             ratio = self._ratio(row, side) * lag
-            at_star = _tap(row, "tap", side) if row.number("tap_at_star_point", 0) else 1
+            at_star = 1 / _tap(row, "tap", side) if row.number("tap_at_star_point", 0) else 1
             self.draft.add_branch(
                 (end, star),
                 impedance,

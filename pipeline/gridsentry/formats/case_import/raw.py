@@ -154,7 +154,8 @@ class _Reader:
         terminals = record.whole(2, 1)
         for place in range(3, 3 + terminals):
             self.draft.leave_out("GNE devices", record.bus(place))
-        self.records.take()
+        if len(record.fields) <= 6 + terminals:
+            self.records.take()  # Its status, on a line of its own.
         # Its reals, integers and strings follow, ten to a line.
         for kind in range(3):
             for _ in range(-(-record.whole(3 + terminals + kind) // 10)):

@@ -29,6 +29,11 @@ class Record:
                 self.fields.append("")
             after_comma = token == ","
 
+    @property
+    def ends_section(self) -> bool:
+        """A 0 and perhaps some words. A correction table's last line is 0 and more numbers."""
+        return self.fields[0] == "0" and not "".join(self.fields[1:])[:1].isdigit()
+
     def number(self, place: int, default: float | None = 0.0) -> float:
         """With a default of None, the field is required."""
         word = self.fields[place] if place < len(self.fields) else ""
@@ -98,7 +103,7 @@ class Records:
         while not self._quit:
             record = self.take()
             self._quit = record.fields[0].upper() == "Q"
-            if self._quit or (record.fields[0] == "0" and not any(record.fields[1:])):
+            if self._quit or record.ends_section:
                 self.closing = record.comment
                 return
             yield record

@@ -75,7 +75,8 @@ def _nominal(winding: Record, kv: float) -> float:
 def _ratio(winding: Record, cw: int, kv: float) -> complex:
     if cw == 2 and not kv:
         raise CaseError("this winding's voltage is in kV, so its bus needs a base voltage")
-    ratio = winding.number(0, kv) / kv if cw == 2 else winding.number(0, 1.0)
+    # MATPOWER writes a ratio of 0 for 1.
+    ratio = winding.number(0) / (kv if cw == 2 else 1) or 1.0
     if cw == 3:
         ratio *= _nominal(winding, kv)
     return cmath.rect(ratio, math.radians(winding.number(2)))
