@@ -54,7 +54,7 @@ def raw_text(version=33, cw=1, cz=1, cm=1, base=100, status=1):
         *[[]] * new,
         [*transformer(*THREE, status, 0), *transformer(*TWO, 1, SHIFT)],
         *[[]] * 10,
-        ["7," + "'1'," * newest + f"0,0,1,1.1,0.9,0,{'0,' * newest}100,'',2,1,2"],
+        ["7," + "'1'," * newest + f"0,0,1,1.1,0.9,0,{'0,' * newest}100,'',2,{'1,' * newest}1,2"],
         [],
     ]
     lines = ["@!IC,SBASE,REV"] * new + [f"0, {base}, {version}, 0, 0, 50 / a case", "A title", ""]

@@ -210,7 +210,7 @@ def test_json_solves_as_pandapower_does(read):
     net = pandapower_net()
     net.trafo.loc[0, ["tap_side", "tap_step_degree", "parallel"]] = "lv", 20, 2
     net.trafo3w.loc[0, ["tap_side", "tap_at_star_point", "tap_step_degree"]] = "mv", True, 0
-    net.trafo3w.loc[0, "shift_lv_degree"] = 30
+    net.trafo3w.loc[0, "shift_lv_degree"] = 150
     far, tied = pp.create_bus(net, 230), pp.create_bus(net, 230)
     pp.create_impedance(net, 1, far, 0.01, 0.1, 200)
     pp.create_switch(net, far, tied, "b")
@@ -233,7 +233,7 @@ def test_json_never_imports_what_it_names(read, net_json, tmp_path, monkeypatch)
     monkeypatch.syspath_prepend(tmp_path)
     whole = json.loads(net_json.replace("pandas.core.frame", "planted"))
     whole["_object"]["extra"] = {"_module": "planted", "_class": "function", "_object": "run"}
-    assert read(json.dumps(whole)).text == read(net_json).text
+    assert read(json.dumps(whole, sort_keys=True)).text == read(net_json).text
     assert "planted" not in sys.modules
 
 

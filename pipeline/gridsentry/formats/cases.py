@@ -23,7 +23,7 @@ MOST_BYTES = 2**27
 _SUFFIXES = (".m", ".mat", ".raw")
 _HEAD_BYTES = 2**16
 _MATPOWER = re.compile(r"^[ \t]*(?:function[ \t]+\w+[ \t]*=|\w+\.(?:baseMVA|bus)[ \t]*=)", re.M)
-_PANDAPOWER = re.compile(r'\s*\{.*?(?:pandapowerNet|"bus"\s*:\s*\{\s*"_module")', re.S)
+_PANDAPOWER = re.compile(r'\s*\{.*?"_(?:module|object)"\s*:', re.S)
 # A table of readings could begin like this too, so a named bus or a section's end must follow.
 _RAW = re.compile(r"\s*(?:@!.*\n\s*)*[01][ \t,]+[\d.]+[ \t,]+[23]\d\b")
 _RAW_SECTION_END = re.compile(r"^[ \t]*0[ \t]*(?:/|$)|^[ \t]*\d+[ \t,]+'", re.M)

@@ -8,6 +8,7 @@ from typing import Any
 from gridsentry.errors import some_of
 
 PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
+# Per unit on 100 MVA.
 LEAST_REACTANCE = 1e-4
 
 
@@ -96,8 +97,8 @@ class Draft:
         if not all(ratios):
             raise CaseError(f"the transformer {name} has a ratio of zero")
         if abs(impedance) < 1e-12:
-            impedance = 1j * LEAST_REACTANCE
-            self.remark(f"branches with no impedance were given {LEAST_REACTANCE:g} pu", name)
+            impedance = 1j * LEAST_REACTANCE * self.base_mva / 100
+            self.remark("branches with no impedance were given a tiny reactance", name)
         if any(shunts) and closed and all(bus.kind != ISOLATED for bus in buses):
             for bus, shunt in zip(buses, shunts, strict=True):
                 bus.shunt += shunt * self.base_mva
@@ -107,6 +108,22 @@ class Draft:
         self._branches.append(
             [*ends, series.real, series.imag, charging, 0, 0, 0, *turns, closed, -360, 360]
         )
+
+    def guess_angles(self) -> None:
+        """Carry the phase shifts out from the slack: a flat start fails across 150 degrees."""
+        steps: dict[int, list[tuple[int, float]]] = {number: [] for number in self.buses}
+        for start, end, *_, shift, closed, _, _ in self._branches:
+            if closed:
+                steps[int(start)].append((int(end), -shift))
+                steps[int(end)].append((int(start), shift))
+        reached = [number for number, bus in self.buses.items() if bus.kind == SLACK]
+        seen = set(reached)
+        for near in reached:
+            for far, shift in steps[near]:
+                if far not in seen:
+                    self.buses[far].degrees = self.buses[near].degrees + shift
+                    seen.add(far)
+                    reached.append(far)
 
     def tables(self) -> dict[str, Any]:
         """Ratings and limits, which we do not use, are left wide open."""

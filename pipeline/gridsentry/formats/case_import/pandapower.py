@@ -63,12 +63,14 @@ class _Reader:
             "trafo": self._transformer,
             "trafo3w": self._three_windings,
             "impedance": self._impedance,
-        } | {table: partial(self._leave_out, table) for table in _LEFT_OUT}
+            **{table: partial(self._leave_out, table) for table in _LEFT_OUT},
+        }
         for table, handle in handlers.items():
             self.place = f", {table}"
             for row in rows_of(self.net, table):
                 self.place = f", {table} {row.index}"
                 handle(row)
+        self.draft.guess_angles()
         return self.draft
 
     def _number_buses(self, rows: list[Row]) -> None:
@@ -211,7 +213,7 @@ class _Reader:
         return percent / 100 * self.draft.base_mva / rating
 
     def _transformer(self, row: Row) -> None:
-        rating = row.number("sn_mva") * row.number("parallel", 1)
+        rating, count = row.number("sn_mva"), row.number("parallel", 1)
         shift = cmath.rect(1, math.radians(row.number("shift_degree", 0)))
         windings = [
             (self._at(row, "hv_bus"), self._ratio(row, "hv") * shift),
@@ -219,10 +221,10 @@ class _Reader:
         ]
         # As in MATPOWER and PSS/E, the branch starts at its tap.
         (start, near), (end, far) = windings[:: -1 if row.cells.get("tap_side") == "lv" else 1]
-        half = self._magnetising(row, rating) / 2
+        half = self._magnetising(row, rating) * count / 2
         self.draft.add_branch(
             (start, end),
-            self._short_circuit(row, "", rating),
+            self._short_circuit(row, "", rating) / count,
             closed=row.in_service and ("t", row.index) not in self.opened,
             ratios=(near, far),
             shunts=(half / abs(near) ** 2, half / abs(far) ** 2),
