@@ -94,4 +94,5 @@ def pandapower_voltages(net):
 
 
 def voltages(network):
-    return at_base_case(network).buses.voltage
+    """Solved twice, so that where the solver stops does not hide a small fault."""
+    return at_base_case(at_base_case(network)).buses.voltage
