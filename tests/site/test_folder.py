@@ -121,9 +121,14 @@ def test_every_commented_default_is_valid_and_is_the_default(tmp_path):
     before = create_site("case14", tmp_path).settings.model_dump()
     settings = tmp_path / "site.toml"
     settings.write_text(re.sub(r"(?m)^# (\w+ = )", r"\1", settings.read_text()))
-    after = open_site(tmp_path).settings.model_dump()
-    after["scan_interval"] = after["windows"]["size"] = None
-    assert after == before
+
+    def where_set(chosen, defaults):
+        """A setting that is unset by default shows an example."""
+        if isinstance(defaults, dict):
+            return {name: where_set(chosen[name], default) for name, default in defaults.items()}
+        return None if defaults is None else chosen
+
+    assert where_set(open_site(tmp_path).settings.model_dump(), before) == before
 
 
 def test_a_new_area_must_be_given_a_partition(tmp_path):

@@ -102,8 +102,13 @@ def _heads(rows: list[list[str]], index: int, is_header: Callable[[list[str]], b
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
-    rows = (next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines)
-    return [[tidy(cell) for cell in row] for row in rows]
+    return [[tidy(cell) for cell in _cells(line, separator)] for line in lines]
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if '"' not in line or line.count(separator) < len(line) // csv.field_size_limit() * 64:
+        return line.split(separator)
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
 
 
 def _usual_width(rows: list[list[str]]) -> tuple[int, int]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Mask
 from gridsentry.detect.residual.area_model import AreaModel
+from gridsentry.detect.residual.source import GROSS
 from gridsentry.errors import some_of
 from gridsentry.grid.estimator import Estimator
 from gridsentry.grid.meters import ANGLES
@@ -30,22 +31,9 @@ def find_mistakes(area: AreaModel, values: Floats) -> tuple[Mask, list[str]]:
     """Which meters look wrong throughout an area's input, and a note for each kind of fault."""
     complete = np.argsort(np.isnan(values).sum(axis=1), kind="stable")[: len(values) // 2]
     rows = np.sort(complete)[:: max(1, len(complete) // _SCANS)]
-    readings, ratios = area.readings(values[rows]), np.ones(len(area.meters))
-    kinds = [(m.kind, m.branch >= 0) for m in area.meters]
-    real = ~area.model.equations.is_firm
-    # A whole kind can be wrong at once, and then no single meter stands out.
-    if (least := _misfit(area, readings)) > 2:
-        groups = [np.array([k == key for k in kinds]) & real for key in dict.fromkeys(kinds)]
-        groups += [
-            np.array([k[0] in ("p", "q") and k[1] in flows for k in kinds]) & real
-            for flows in ((0,), (0, 1))
-        ]
-        for group in reversed(groups):
-            for factor in _FACTORS:
-                trial = np.where(group, factor, ratios)
-                if least > 2 and (misfit := _misfit(area, readings[:2] / trial)) < 0.5 * least:
-                    least, ratios = misfit, trial
-    estimator, corrected = Estimator(area.model), readings / ratios
+    readings, real = area.readings(values[rows]), ~area.model.equations.is_firm
+    ratios = _wrong_kinds(area, readings[:2])
+    estimator, corrected = Estimator(area.model, gross=GROSS), readings / ratios
     sized = real & np.array([meter.kind not in ANGLES for meter in area.meters])
     for _ in range(_MOST_FOUND):
         found = estimator.estimate(corrected)
@@ -72,11 +60,31 @@ def _typical(values: Floats) -> Floats:
     return typical
 
 
-def _misfit(area: AreaModel, readings: Floats) -> float:
-    """The size in sigmas that a quarter of the residuals pass."""
-    sizes = np.abs(Estimator(area.model).estimate(readings).residual)
-    return (
-        float(np.quantile(sizes[np.isfinite(sizes)], 0.75))
-        if np.isfinite(sizes).any()
-        else math.inf
+def _wrong_kinds(area: AreaModel, readings: Floats) -> Floats:
+    """A whole kind can be wrong by one factor, and then no single meter stands out."""
+    kind = np.array([meter.kind for meter in area.meters])
+    flow, power = np.array([meter.branch >= 0 for meter in area.meters]), np.isin(kind, ("p", "q"))
+    groups = [power, power & ~flow, *(kind == each for each in "pqvi")]
+    groups += [(kind == each) & side for each in "pq" for side in (flow, ~flow)]
+    ratios = np.ones(len(kind))
+    least = _misfit(area, readings, ratios < 0)
+    while least > 2:
+        trials = [
+            (group, np.where(group, f, ratios)) for group in groups if group.any() for f in _FACTORS
+        ]
+        misfits = [_misfit(area, readings / trial, group) for group, trial in trials]
+        if min(misfits, default=math.inf) >= 0.5 * least:
+            break
+        least, ratios = min(misfits), trials[int(np.argmin(misfits))][1]
+    return ratios
+
+
+def _misfit(area: AreaModel, readings: Floats, changed: Mask) -> float:
+    """The size in sigmas that a sixth of the residuals pass."""
+    sizes = np.ma.masked_invalid(
+        np.abs(Estimator(area.model, gross=GROSS).estimate(readings).residual)
     )
+    # Readings divided down to nothing fit any grid, but they lose their noise too.
+    if not sizes.count() or (sizes[:, changed].count() and np.ma.median(sizes[:, changed]) < 0.15):
+        return math.inf
+    return float(np.quantile(sizes.compressed(), 5 / 6))
