@@ -85,7 +85,7 @@ def test_what_is_not_used_is_told(tmp_path):
         (CLEAN.replace("2020-07-17T03:20:30Z", "soon"), "line 3: 'soon' is not a time"),
         (CLEAN.replace("1.5", "1,5,5"), "line 2: the row does not fit"),
         (CLEAN.replace("Süd", "p 1-2/1"), "heads more than one column"),
-        (gzip.compress(CLEAN.encode())[:-12], "gzip data is damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "gzip data is damaged"),
         (b"\x00\x01\x02 binary", "not a text file"),
     ],
 )
