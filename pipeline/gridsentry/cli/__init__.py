@@ -12,7 +12,7 @@ from gridsentry.errors import GridSentryError, InputError
 
 _COMMANDS = {
     "Start here": ["demo", "init", "check", "fit", "replay", "simulate", "evaluate", "waveform"],
-    "On Kafka": ["broker", "topics", "publish", "worker", "alarms"],
+    "On Kafka": ["broker", "topics", "publish", "worker", "alarms", "pmu"],
 }
 
 
