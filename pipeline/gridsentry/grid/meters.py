@@ -11,7 +11,7 @@ NO_BUS = NO_BRANCH = -1
 UNITS = {
     "p": ("MW", "kW", "W", "GW", "pu"),
     "q": ("Mvar", "kvar", "var", "pu"),
-    "v": ("pu", "kV", "V"),
+    "v": ("pu", "kV", "V", "kV-LN", "V-LN"),
     "va": ("deg", "rad"),
     "i": ("pu", "kA", "A"),
     "ia": ("deg", "rad"),
@@ -36,6 +36,8 @@ _SPELLINGS = {
 }
 _MEGAWATTS = {"GW": 1e3, "MW": 1.0, "kW": 1e-3, "W": 1e-6, "Mvar": 1.0, "kvar": 1e-3, "var": 1e-6}
 _THOUSANDS = {"kV": 1.0, "V": 1e-3, "kA": 1.0, "A": 1e-3}
+# Line to neutral, as a PMU reads it.
+_THOUSANDS |= {"kV-LN": math.sqrt(3), "V-LN": math.sqrt(3) * 1e-3}
 _TYPICAL_SIGMA = {
     "p": (1.0, "MW"),
     "q": (1.0, "Mvar"),
@@ -87,7 +89,7 @@ def scale_of(unit: str, kind: str, network: Network, bus: int) -> float:
 
 
 def per_unit(unit: str, network: Network, bus: int) -> float:
-    """One `unit` in per unit or radians. Volts are line to line, as base voltages are."""
+    """One `unit` in per unit or radians. Plain volts are line to line, as base voltages are."""
     if unit in _MEGAWATTS:
         return _MEGAWATTS[unit] / network.base_mva
     if unit not in _THOUSANDS:
@@ -98,7 +100,7 @@ def per_unit(unit: str, network: Network, bus: int) -> float:
             f"the case gives bus {network.buses.number[bus]} no base voltage, so {unit} cannot be"
             " converted. Set baseKV in the case, or give the readings in pu."
         )
-    base = base_kv if unit.endswith("V") else network.base_mva / (math.sqrt(3) * base_kv)
+    base = base_kv if "V" in unit else network.base_mva / (math.sqrt(3) * base_kv)
     return _THOUSANDS[unit] / base
 
 
