@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.formats.c37118.readings import phasor_channels
 from gridsentry.grid.meters import ANGLES, Meter, meter_everything, place_meter
 from gridsentry.grid.network import Network
 from gridsentry.simulate.grid import autoregress, bus_position
@@ -36,11 +37,14 @@ def scenario_meters(scenario: Scenario, network: Network) -> list[Meter]:
 def _pmu(network: Network, bus: int, device: str) -> list[Meter]:
     lines, name = network.branches, f"VM {network.buses.number[bus]}"
     branches = np.flatnonzero(((lines.start == bus) | (lines.end == bus)) & lines.closed).tolist()
-    return [
+    meters = [
         place_meter(network, "v", bus, name=name, sigma=_PMU_VOLTAGE_SIGMA, device=device),
         place_meter(network, "va", bus, device=device),
         *(place_meter(network, k, bus, b, device=device) for b in branches for k in ("i", "ia")),
     ]
+    # The names under which `gridsentry pmu` serves them.
+    channels = [channel for size in meters[::2] for channel in phasor_channels(device, size.id)]
+    return [replace(m, aliases=(channel,)) for m, channel in zip(meters, channels, strict=True)]
 
 
 def schedule(scenario: Scenario, site: Site, start: int, end: int) -> tuple[Ints, Mask]:
