@@ -95,7 +95,8 @@ def _frames(file: BinaryIO, losses: Counter[str]) -> Iterator[tuple[Route, Frame
     flows: dict[Route, _Flow] = {}
     for segment in _segments(file, start, losses):
         # Moved to the end, so that the first is the one that has been quiet for longest.
-        flow = flows[segment.route] = flows.pop(segment.route, None) or _Flow()
+        flow = flows.pop(segment.route) if segment.route in flows else _Flow()
+        flows[segment.route] = flow
         yield from ((segment.route, frame) for frame in flow.add(segment))
         if len(flows) > _MOST_ROUTES:
             quiet = next(iter(flows))

@@ -9,7 +9,8 @@ from gridsentry.formats.sheet import Sheet
 
 _MOST_CONFIG_BYTES = 2**20
 _MOST_HELD_BYTES = 2**20
-_MOST_VALUES_A_SHEET = 100_000
+# Keeps a live record under Kafka's usual limit of 1 MB.
+_MOST_VALUES_A_SHEET = 50_000
 # About what a frame takes in memory beside its body.
 _FRAME_BYTES = 200
 
