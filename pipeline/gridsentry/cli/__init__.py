@@ -11,6 +11,7 @@ import typer
 from gridsentry.errors import GridSentryError, InputError
 
 _COMMANDS = {
+<<<<<<< HEAD
     "Start here": [
         "demo",
         "inspect",
@@ -23,6 +24,10 @@ _COMMANDS = {
         "waveform",
     ],
     "On Kafka": ["broker", "topics", "publish", "worker", "alarms"],
+=======
+    "Start here": ["demo", "init", "check", "fit", "replay", "simulate", "evaluate", "waveform"],
+    "On Kafka": ["broker", "topics", "publish", "worker", "alarms", "pmu"],
+>>>>>>> dc36e022c854314d63b2ce8981f99dd478c958de
 }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gridsentry.errors import InputError
+from gridsentry.formats.c37118 import is_capture, read_capture
 from gridsentry.formats.comtrade import is_comtrade, read_comtrade
 from gridsentry.formats.naming import Naming
 from gridsentry.formats.packing import is_clutter, members
@@ -59,6 +60,10 @@ def read_sheets(
         times = record.start + np.rint(record.seconds * SECOND).astype(np.int64)
         names, units = [c.name for c in record.channels], [c.unit for c in record.channels]
         yield Sheet(names, units, times, record.values)
+    elif is_capture(source):
+        for sheet in read_capture(source, tally.notes):
+            tally.rows += len(sheet.times)
+            yield sheet
     else:
         for member in members(source):
             yield from table_sheets(member, naming, options, tally)
