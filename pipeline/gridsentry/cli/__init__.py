@@ -11,23 +11,9 @@ import typer
 from gridsentry.errors import GridSentryError, InputError
 
 _COMMANDS = {
-<<<<<<< HEAD
-    "Start here": [
-        "demo",
-        "inspect",
-        "init",
-        "check",
-        "fit",
-        "replay",
-        "simulate",
-        "evaluate",
-        "waveform",
-    ],
-    "On Kafka": ["broker", "topics", "publish", "worker", "alarms"],
-=======
-    "Start here": ["demo", "init", "check", "fit", "replay", "simulate", "evaluate", "waveform"],
+    "Start here": ["demo", "init", "check", "fit", "replay"],
+    "Files and experiments": ["inspect", "waveform", "simulate", "evaluate"],
     "On Kafka": ["broker", "topics", "publish", "worker", "alarms", "pmu"],
->>>>>>> dc36e022c854314d63b2ce8981f99dd478c958de
 }
 
 
