@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 KERNELS := $(shell grep -rl '^@compiled' pipeline --include='*.py')
 
-.PHONY: demo install test lint constraints
+.PHONY: demo install test lint bench soak constraints
 
 demo: install
 	$(BIN)/gridsentry demo
@@ -19,6 +19,13 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: $(VENV)/.dev $(VENV)/.kernels
+	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/outage_scaling.py
+
+soak: $(VENV)/.dev $(VENV)/.kernels
+	$(BIN)/python benchmarks/pmu_soak.py
 
 constraints: $(VENV)/.dev
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt

@@ -2,10 +2,12 @@ import os
 import pty
 import subprocess
 import sys
+import time
+from datetime import datetime
 
 import pytest
 
-from tests.support import COMMAND, attack, cli, json_lines, simulated
+from tests.support import COMMAND, attack, cli, json_lines, simulated, started, wait_for
 
 ALARM_FIELDS = {"id", "episode", "state", "kind", "detector", "severity", "time", "onset", "areas"}
 
@@ -85,3 +87,21 @@ def test_bad_input_exits_with_2_and_a_message(folder, arguments, message):
 def test_help_loads_no_numerical_library():
     code = "import sys, gridsentry.cli as c; c.build_app(); print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_from_to_now_and_speed(folder):
+    replay = ("replay", folder / "site", folder / "attacked.csv.gz", "--json")
+    before = time.time()
+    done = cli(
+        *replay, "--from", "2024-06-03T09:50Z", "--to", "2024-06-03 10:30", "--now", "--speed", 3000
+    )
+    (alarm,) = json_lines(done)
+    assert 9 * 60 < datetime.fromisoformat(alarm["onset"]).timestamp() - before < 14 * 60
+    assert "times outside --from and --to: 639" in done.stderr
+
+
+def test_a_loop_finds_the_attack_again_a_recording_later(folder, tmp_path):
+    log = tmp_path / "log"
+    with started(log, "replay", folder / "site", folder / "attacked.csv.gz", "--loop"):
+        wait_for(lambda: "2024-06-03T22:0" in log.read_text())
+    assert "2024-06-03T16:0" in log.read_text()

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gridsentry
@@ -107,3 +108,18 @@ def test_a_bad_scenario_file_is_named(tmp_path):
 def test_a_huge_scenario_is_refused():
     with pytest.raises(InputError, match="Shorten its history"):
         simulated(history="100y")
+
+
+def test_the_load_follows_a_published_series(field_data):
+    file = field_data / "load/RT_APS_Promod_2020.csv"
+    load = {"series": [str(file)], "wander": 0}
+    simulation = simulated(
+        history="5min",
+        duration="1d",
+        start="2020-07-17T00:00:00Z",
+        rtu={"interval": "5min"},
+        load=load,
+    )
+    published = pd.read_csv(file).query("Month == 7 and Day == 17").iloc[0, 3:].to_numpy(float)
+    drawn = -simulation.attacked.values[:, simulation.site.ids.index("P 3")]
+    assert drawn == pytest.approx(94.2 * published / published.max(), abs=5)
