@@ -41,7 +41,7 @@ def test_places_units_and_defaults(tmp_path):
 
 def test_a_list_from_a_european_spreadsheet(tmp_path):
     header = "Meters of the north\n\n ID ;Kind;Bus;To Bus;Circuit;Sigma;Remark\n"
-    site = make(tmp_path, "flow;P;42,0;49;2;2,5;new\n;;;;\n", header)
+    site = make(tmp_path, ";;;;;[MW]\nflow;P;42,0;49;2;2,5;new\n;;;;\nTotal;;42\n", header)
     assert [(meter.id, meter.sigma) for meter in site.meters] == [("flow", 2.5)]
     assert "'remark' is not used" in site.notes[0]
 

@@ -15,7 +15,7 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def read_toml(path: Path, model: type[_Model]) -> _Model:
-    text = read_text(path)
+    text = read_text(path).replace("\u00a0", " ")
     try:
         return model.model_validate(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:

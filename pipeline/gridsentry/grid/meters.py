@@ -1,6 +1,7 @@
 """Meters: what each one reads, where, and in which unit."""
 
 import math
+import unicodedata
 from dataclasses import dataclass
 
 from gridsentry.grid.network import Network
@@ -76,7 +77,8 @@ class Meter:
 
 def known_unit(text: str, kind: str) -> str | None:
     """That kind's unit, however it is spelt."""
-    spelt = _SPELLINGS.get(text.strip().lower(), text.strip().lower())
+    text = unicodedata.normalize("NFKC", text).strip().lower()
+    spelt = _SPELLINGS.get(text, text)
     # Lower case makes megawatts and milliwatts alike, and no grid meter reads the second.
     return next((unit for unit in UNITS[kind] if unit and unit.lower() == spelt), None)
 

@@ -49,14 +49,10 @@ def read_meters(path: Path, network: Network, notes: list[str]) -> list[Meter]:
     _check_header(path, columns, notes)
     meters, faults, first_seen = [], [], dict[str, int]()
     rows = list(table.rows())
-    # A units row or a footer has neither a kind nor a bus.
-    placed = [columns.index(name) for name in ("kind", "bus") if name in columns]
-    while end := [
-        at
-        for at in (0, -1)
-        if rows and not any(rows[at][1][c] for c in placed if c < len(rows[at][1]))
-    ]:
-        notes.append(f"{path}, line {rows.pop(end[0])[0]}: skipped, since it describes no meter.")
+    # A units row has no id, and a footer no kind.
+    for end, needed in ((0, "id"), (-1, "kind")):
+        while len(rows) > 1 and not dict(zip(columns, rows[end][1], strict=False)).get(needed):
+            notes.append(f"{path}, line {rows.pop(end)[0]}: skipped, since it has no {needed}.")
     for line, cells in rows:
         try:
             if any(cells[len(columns) :]):
