@@ -58,7 +58,7 @@ def test_any_way_to_write_the_time_gives_the_same_seconds(tmp_path, header, stam
         ({"rows": 1}, None, "too short to calibrate on"),
         ({"header": "time,Ia,Ib,Ic"}, None, "found no three-phase voltage among Ia, Ib, Ic"),
         ({"header": "0,1,2,3"}, None, "no header"),
-        ({"stamp": lambda t: f"{t / 1e6:.2f}"}, None, "line 3: the time is no later"),
+        ({"stamp": lambda t: f"{t / 1e6:.2f}"}, None, "row 2 of its data: the time is no later"),
         ({"stamp": lambda t: "soon" if t == 5000 else str(t)}, None, "line 7: 'soon'"),
         ({"stamp": lambda t: str(t / 1000)}, None, "ewer than 8 samples a cycle"),
         ({}, "Va,Vb,Vcc", "no channel 'Vcc'. Did you mean 'Vc'"),

@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridsentry.detect.base import SUM
 from gridsentry.detect.registry import STATISTICS
-from gridsentry.detect.residual.detector import ResidualDetector, Rule
-from gridsentry.detect.residual.suspects import Suspects
+from gridsentry.detect.residual.statistic import Scope
 from gridsentry.detect.trigger import raisings
 from gridsentry.evaluate import grids
+from gridsentry.evaluate.bench import Contender
 from gridsentry.evaluate.results import Plot, Result, Run, period
-from gridsentry.simulate.devices import Instruments
+from gridsentry.formats.recording import Recording
+from gridsentry.simulate.run import GridSimulation
 from gridsentry.site.fitting import fit_history
 from gridsentry.site.plan import Plan
-from gridsentry.times import DAY
 
 _NOISES: dict[str, dict[str, Any]] = {
     "Gaussian": {},
@@ -32,66 +31,50 @@ _NOISES: dict[str, dict[str, Any]] = {
 def false_alarms(run: Run) -> list[Result]:
     """Asked against measured false-alarm period, on Gaussian and on rough data."""
     periods, rows = run.size([100, 300], [1000, 10_000, 100_000]), []
-    for case, scans in run.size(
-        {"case14": 5000}, {"case14": 3_000_000, "case118": 1_000_000}
-    ).items():
-        for noise, errors in _NOISES.items():
-            made = grids.simulation(
-                case,
-                run.seed,
-                history=run.size("10h", "2d"),
-                duration=run.size("1d", "4d"),
-                errors=errors,
-            )
-            plan = Plan(fit_history(made.site, made.history))
-            rules = {
-                f"{name} {asked}": Rule(
-                    kind, plan.site.detector_settings(name), plan.curve(name).threshold(asked)
-                )
-                for name, kind in STATISTICS.items()
-                for asked in periods
-            }
-            truth = made.grid.values(made.site, slice(len(made.history.times), None))
-            counts, measured = _count(plan, rules, made.instruments, truth, scans)
-            rows += [
-                {
+    lengths = {
+        ("case14", "Gaussian"): 3e6,
+        ("case14", "rough"): 1.5e6,
+        ("case118", "Gaussian"): 6e5,
+    }
+    for (case, noise), scans in run.size({("case14", n): 5e3 for n in _NOISES}, lengths).items():
+        days = {"history": run.size("10h", "2d"), "duration": run.size("1d", "4d")}
+        made = grids.simulation(case, run.seed, errors=_NOISES[noise], **days)
+        plan = Plan(fit_history(made.site, made.history))
+        for name, clean in _statistics(plan, made, scans).items():
+            contender = Contender(STATISTICS[name], plan.site.detector_settings(name))
+            for asked in periods:
+                threshold = plan.curve(name).threshold(asked)
+                alarms = len(raisings(contender.total(clean, threshold), threshold))
+                row = {
                     "data": f"{case}, {noise}",
-                    "detector": label.split()[0],
-                    "asked": int(label.split()[1]),
+                    "detector": name,
+                    "asked": asked,
+                    "alarms": alarms,
                 }
-                | {"alarms": count, **period("measured", count, measured)}
-                for label, count in counts.items()
-            ]
+                rows.append(row | period("measured", alarms, clean.shape[1]))
     plot = Plot("asked", "measured", "detector", "data", log_x=True, log_y=True)
     title = "False-alarm period in scans, after a fit, on days that the fit did not see"
     return [Result("false-alarms", title, pd.DataFrame(rows), plot)]
 
 
-def _count(
-    plan: Plan, rules: dict[str, Rule], instruments: Instruments, truth: np.ndarray, scans: int
-) -> tuple[dict[str, int], int]:
-    """Run the areas' real detectors on the same true days again and again, with new noise."""
-    site, length = plan.site, len(truth)
-    total = -(-scans // length) * length
-    changes = {label: np.zeros(total) for label in rules}
-    naming, reads = site.detector_settings("signed"), np.ones((length, len(site.devices)), bool)
-    areas = [
-        (
-            lane,
-            ResidualDetector(Suspects(plan.area(lane), naming, len(site.meters), 365 * DAY), rules),
-        )
-        for lane in plan.scoring_lanes
+def _statistics(plan: Plan, made: GridSimulation, scans: float) -> dict[str, np.ndarray]:
+    """(areas, scans) for each statistic, on the same true days again and again with new noise."""
+    site, truth = plan.site, made.grid.values(made.site, slice(len(made.history.times), None))
+    reads, parts = np.ones((len(truth), len(site.devices)), bool), list[list[list[np.ndarray]]]()
+    areas = [(lane, plan.area(lane)) for lane in plan.scoring_lanes]
+    running = [
+        [
+            kind(site.detector_settings(name), Scope(len(area.meters), len(site.meters)))
+            for name, kind in STATISTICS.items()
+        ]
+        for _, area in areas
     ]
-    last: dict[tuple[str, str], float] = {}
-    for start in range(0, total, length):
-        values = instruments.measure(truth, reads)
-        for lane, detector in areas:
-            found = detector.update(start + np.arange(length), values[:, lane.meters[lane.inputs]])
-            for report in (report for report in found.reports if report.cause == SUM):
-                changes[report.detector][report.time] += report.level - last.get(
-                    (lane.name, report.detector), 0
-                )
-                last[lane.name, report.detector] = report.level
-    return {
-        k: len(raisings(changes[k].cumsum(), rule.threshold)) for k, rule in rules.items()
-    }, total
+    while len(parts) * len(truth) < scans:
+        days = Recording(made.attacked.times, made.instruments.measure(truth, reads))
+        parts.append([])
+        for (lane, area), statistics in zip(areas, running, strict=True):
+            found = plan.residuals(lane, days)
+            parts[-1].append(
+                [s.update(found.white, found.estimates.reach, area.scored) for s in statistics]
+            )
+    return dict(zip(STATISTICS, np.concatenate(parts, axis=2).swapaxes(0, 1), strict=True))

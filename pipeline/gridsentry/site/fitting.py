@@ -205,7 +205,7 @@ def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str,
         progress(f"Simulating false alarms for {name}", 0.7 + 0.3 * done / len(STATISTICS))
         settings = site.detector_settings(name)
         length = simulated_scans(
-            _SIMULATED_READINGS / (1 if name in plan.statistics else 4), meters
+            _SIMULATED_READINGS / (1 if name in plan.statistics else 2), meters
         )
         curve = simulate_curve(statistic, settings, pools, meters, length)
         in_order = sum(

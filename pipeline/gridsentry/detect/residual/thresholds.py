@@ -14,10 +14,11 @@ from gridsentry.detect.trigger import exact, raisings
 _BLOCK = 256
 # A period counts as measured when at least this many false alarms were seen.
 _ENOUGH_ALARMS = 40
-# The curve is an estimate, so aim a little long.
-_MARGIN = 1.2
-# Far out, correlated meters rise together and the curve bends. Extrapolate on a gentler slope.
-_FLATTENING = 0.85
+# Far out, correlated meters rise together and the curve bends. Past this many e-folds beyond what
+# was simulated, extrapolate on a gentler slope.
+_NEAR, _FLATTENING = 3.0, 0.8
+# A normal distribution's is 3.
+_MOST_NORMAL_KURTOSIS = 3.05
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,13 @@ class FalseAlarmCurve:
 
     def threshold(self, period: float) -> float:
         """For a period in scans."""
-        return exact(self.stretch * self.step * self.steps_for(_MARGIN * period), self.step)
+        return exact(self.stretch * self.step * self.steps_for(period), self.step)
 
     def steps_for(self, period: float) -> float:
         wanted, measured = math.log(period), self.log_periods
         within = float(np.interp(wanted, measured, np.arange(1, len(measured) + 1)))
-        return within + max(wanted - measured[-1], 0) / (_FLATTENING * self.slope)
+        beyond = max(wanted - measured[-1], 0)
+        return within + (min(beyond, _NEAR) + max(beyond - _NEAR, 0) / _FLATTENING) / self.slope
 
     def is_extrapolated(self, period: float) -> bool:
         return math.log(period) > self.log_periods[-1]
@@ -85,9 +87,15 @@ def simulate_curve(
     scans: int,
 ) -> FalseAlarmCurve:
     """Run scans drawn from the pools, with random signs, through the real triggers and sum."""
-    total = sum(
-        area_levels(statistic, settings, _drawn(pool, scans), grid_meters) for pool in pools
+    squares = np.concatenate([pool.residual[np.isfinite(pool.residual)] ** 2 for pool in pools])
+    normal = len(squares) and (squares**2).mean() < _MOST_NORMAL_KURTOSIS * squares.mean() ** 2
+    # A few thousand scans have too few extremes to stand for millions. Sums of several are just as
+    # normal, and never run out; but they would thin heavy tails.
+    draws = (
+        _drawn(pool.standardised(), scans, 3) if normal else _drawn(pool, scans, 1)
+        for pool in pools
     )
+    total = sum(area_levels(statistic, settings, drawn, grid_meters) for drawn in draws)
     return curve_of(np.asarray(total), settings.step)
 
 
@@ -124,19 +132,22 @@ def area_levels(
     return np.concatenate(levels)
 
 
-def _drawn(pool: Pool, scans: int) -> Iterator[tuple[Floats, Floats]]:
-    random = np.random.default_rng(pool.stream)
+def _drawn(pool: Pool, scans: int, summed: int) -> Iterator[tuple[Floats, Floats]]:
+    random, shape = np.random.default_rng(pool.stream), (_BLOCK, summed)
     for _ in range(max(1, scans // _BLOCK)):
-        rows, signs = random.integers(len(pool.residual), size=_BLOCK), random.random(_BLOCK)
-        yield _signed_rows(pool.residual, rows, np.sign(signs - 0.5)), pool.reach[rows]
+        rows = random.integers(len(pool.residual), size=shape)
+        weights = np.sign(random.random(shape) - 0.5) / math.sqrt(summed)
+        yield _weighted_rows(pool.residual, rows, weights), pool.reach[rows[:, 0]]
 
 
 @compiled
-def _signed_rows(pool: Floats, rows: Ints, signs: Floats) -> Floats:
-    drawn = np.empty((len(rows), pool.shape[1]))
+def _weighted_rows(pool: Floats, rows: Ints, weights: Floats) -> Floats:
+    drawn = np.zeros((len(rows), pool.shape[1]))
     for scan in range(len(rows)):
-        for meter in range(pool.shape[1]):
-            drawn[scan, meter] = signs[scan] * pool[rows[scan], meter]
+        for part in range(rows.shape[1]):
+            row, weight = pool[rows[scan, part]], weights[scan, part]
+            for meter in range(len(row)):
+                drawn[scan, meter] += weight * row[meter]
     return drawn
 
 

@@ -98,7 +98,8 @@ class _Reader:
             time_column(cells, layout),
             None if layout.name is None else cells.frame[layout.name],
         )
-        times = self.stamps.read(column, cells.header[layout.time[0]], series)
+        heading = " ".join(row[layout.time[0]] for row in (cells.header, cells.units) if row)
+        times = self.stamps.read(column, heading, series)
         frame = cells.frame
         if (times == NEVER).any() or self._timeless:
             self._check_timeless(cells, layout, column, times)
