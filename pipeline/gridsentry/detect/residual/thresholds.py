@@ -11,7 +11,9 @@ from gridsentry.detect.residual.source import Residuals
 from gridsentry.detect.residual.statistic import Scope, Statistic, StatisticSettings
 from gridsentry.detect.trigger import exact, raisings
 
-_BLOCK = 256
+_BLOCK, _RUN = 256, 4
+# Heavy tails hold worse than any history has shown, so aim at a period this many times longer.
+_ROUGH_MARGIN = 2.0
 # A period counts as measured when at least this many false alarms were seen.
 _ENOUGH_ALARMS = 40
 # Far out, correlated meters rise together and the curve bends. Past this many e-folds beyond what
@@ -89,14 +91,11 @@ def simulate_curve(
     """Run scans drawn from the pools, with random signs, through the real triggers and sum."""
     squares = np.concatenate([pool.residual[np.isfinite(pool.residual)] ** 2 for pool in pools])
     normal = len(squares) and (squares**2).mean() < _MOST_NORMAL_KURTOSIS * squares.mean() ** 2
-    # A few thousand scans have too few extremes to stand for millions. Sums of several are just as
-    # normal, and never run out; but they would thin heavy tails.
-    draws = (
-        _drawn(pool.standardised(), scans, 3) if normal else _drawn(pool, scans, 1)
-        for pool in pools
-    )
+    draws = (_normal_draws(p.standardised(), scans) if normal else _runs(p, scans) for p in pools)
     total = sum(area_levels(statistic, settings, drawn, grid_meters) for drawn in draws)
-    return curve_of(np.asarray(total), settings.step)
+    curve = curve_of(np.asarray(total), settings.step)
+    shorter = [value - (0 if normal else math.log(_ROUGH_MARGIN)) for value in curve.log_periods]
+    return replace(curve, log_periods=shorter)
 
 
 def curve_of(total: Floats, step: float) -> FalseAlarmCurve:
@@ -132,12 +131,24 @@ def area_levels(
     return np.concatenate(levels)
 
 
-def _drawn(pool: Pool, scans: int, summed: int) -> Iterator[tuple[Floats, Floats]]:
-    random, shape = np.random.default_rng(pool.stream), (_BLOCK, summed)
+def _normal_draws(pool: Pool, scans: int) -> Iterator[tuple[Floats, Floats]]:
+    """A few thousand scans have too few extremes to stand for millions. Sums of three do not."""
+    random, shape = np.random.default_rng(pool.stream), (_BLOCK, 3)
     for _ in range(max(1, scans // _BLOCK)):
         rows = random.integers(len(pool.residual), size=shape)
-        weights = np.sign(random.random(shape) - 0.5) / math.sqrt(summed)
+        weights = np.sign(random.random(shape) - 0.5) / math.sqrt(3)
         yield _weighted_rows(pool.residual, rows, weights), pool.reach[rows[:, 0]]
+
+
+def _runs(pool: Pool, scans: int) -> Iterator[tuple[Floats, Floats]]:
+    """Short runs of scans as they came, since whitening leaves an echo after each spike."""
+    random, shape = np.random.default_rng(pool.stream), (_BLOCK // _RUN, 1)
+    for _ in range(max(1, scans // _BLOCK)):
+        rows = (random.integers(len(pool.residual) - _RUN, size=shape) + np.arange(_RUN)).reshape(
+            -1, 1
+        )
+        signs = np.repeat(np.sign(random.random(shape) - 0.5), _RUN, axis=0)
+        yield _weighted_rows(pool.residual, rows, signs), pool.reach[rows[:, 0]]
 
 
 @compiled
