@@ -14,7 +14,9 @@ from gridsentry.grid.meters import ANGLES
 _SCANS = 6
 _MOST_FOUND = 40
 # A meter is wrong by this many sigmas, and by this share of its value, in most of the history.
-_LEAST_SIGMAS, _LEAST_SHARE = 6.0, 0.3
+_LEAST_SIGMAS, _CERTAIN_SIGMAS, _LEAST_SHARE = 6.0, 25.0, 0.3
+# How near a ratio must be to one of the usual factors.
+_LIKE = 0.25
 _FACTORS = {
     -1.0: "the sign looks reversed. Swap bus and to_bus, or set sign to -1",
     1e3: "it reads 1000 times too much, as if in a smaller unit (kW for MW, V for kV)",
@@ -43,11 +45,16 @@ def find_mistakes(area: AreaModel, values: Floats) -> tuple[Mask, list[str]]:
         if size[worst] < _LEAST_SIGMAS or not estimator.trusted[worst]:
             break
         estimator.trusted[worst] = False
-    off = sized & ~estimator.trusted & (size >= _LEAST_SIGMAS) & (np.abs(share - 1) >= _LEAST_SHARE)
+    # Before any calibration, wrong line data can leave a small reading several sigmas out.
+    reversed_sign = (np.abs(share + 1) < _LIKE) & (size >= _LEAST_SIGMAS)
+    far = (size >= _CERTAIN_SIGMAS) & (np.abs(share - 1) >= _LEAST_SHARE)
+    off = sized & ~estimator.trusted & (reversed_sign | far)
     ratios = np.where(off, ratios * share, ratios)
     faults: dict[str, list[str]] = {}
     for meter in np.flatnonzero(ratios != 1).tolist():
-        like = (text for factor, text in _FACTORS.items() if abs(ratios[meter] / factor - 1) < 0.2)
+        like = (
+            text for factor, text in _FACTORS.items() if abs(ratios[meter] / factor - 1) < _LIKE
+        )
         other = (
             f"it reads {ratios[meter]:.3g} times what the others imply. Check its unit and place"
         )

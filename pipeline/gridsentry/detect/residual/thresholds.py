@@ -135,7 +135,8 @@ def _normal_draws(pool: Pool, scans: int) -> Iterator[tuple[Floats, Floats]]:
     """A few thousand scans have too few extremes to stand for millions. Sums of three do not."""
     random, shape = np.random.default_rng(pool.stream), (_BLOCK, 3)
     for _ in range(max(1, scans // _BLOCK)):
-        rows = random.integers(len(pool.residual), size=shape)
+        # Never one scan twice, which would make an extreme that real noise has not.
+        rows = 3 * random.integers(len(pool.residual) // 3, size=shape) + np.arange(3)
         weights = np.sign(random.random(shape) - 0.5) / math.sqrt(3)
         yield _weighted_rows(pool.residual, rows, weights), pool.reach[rows[:, 0]]
 
