@@ -1,5 +1,6 @@
 """The commands as separate processes, on a real broker."""
 
+import re
 import signal
 
 import psutil
@@ -22,6 +23,7 @@ from tests.support import (
     cli,
     fitted_plan,
     json_lines,
+    raised,
     simulated,
     started,
     wait_for,
@@ -151,3 +153,17 @@ def test_each_family_gives_the_local_alarms_over_kafka(broker, scenario):
     found = list(replay_on_kafka(plan, simulation.attacked, Cluster(broker)))
     assert {alarm.detector for alarm in found} >= set(family)
     assert_same_alarms(found, alarms_of(simulation, plan))
+
+
+def test_a_live_pmu_stream_reaches_the_alarms(broker, site, tmp_path):
+    served, topics = tmp_path / "pmu.log", Topics(read_settings(site))
+    with (
+        started(tmp_path / "worker.log", "worker", site, "--broker", broker),
+        started(served, "pmu", "attack-kinds", "--port", 0, "--speed", 3000),
+    ):
+        address = wait_for(lambda: re.search(r"(c37118://\S+)\s", served.read_text()))[1]
+        with started(tmp_path / "log", "publish", site, address, "--broker", broker) as publisher:
+            alarms = wait_for(lambda: raised(read_alarms(Cluster(broker), topics)))
+            publisher.terminate()
+            assert publisher.wait(30) == 0
+    assert alarms[0].suspects[0].id == "P 2-3/1"
