@@ -12,8 +12,9 @@ from gridsentry.detect.residual.statistic import Scope, Statistic, StatisticSett
 from gridsentry.detect.trigger import exact, raisings
 
 _BLOCK, _RUN = 256, 4
-# Heavy tails hold worse than any history has shown, so aim at a period this many times longer.
-_ROUGH_MARGIN = 2.0
+# Aim at a period this many times longer. New days show a fit's small errors, which its own history
+# hides; and heavy tails hold worse than any history has shown.
+_NORMAL_MARGIN, _ROUGH_MARGIN = 1.3, 2.0
 # A period counts as measured when at least this many false alarms were seen.
 _ENOUGH_ALARMS = 40
 # Far out, correlated meters rise together and the curve bends. Past this many e-folds beyond what
@@ -94,8 +95,8 @@ def simulate_curve(
     draws = (_normal_draws(p.standardised(), scans) if normal else _runs(p, scans) for p in pools)
     total = sum(area_levels(statistic, settings, drawn, grid_meters) for drawn in draws)
     curve = curve_of(np.asarray(total), settings.step)
-    shorter = [value - (0 if normal else math.log(_ROUGH_MARGIN)) for value in curve.log_periods]
-    return replace(curve, log_periods=shorter)
+    margin = math.log(_NORMAL_MARGIN if normal else _ROUGH_MARGIN)
+    return replace(curve, log_periods=[value - margin for value in curve.log_periods])
 
 
 def curve_of(total: Floats, step: float) -> FalseAlarmCurve:
