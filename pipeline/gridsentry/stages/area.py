@@ -20,6 +20,7 @@ from gridsentry.times import FOREVER, MINUTE, NEVER, SECOND
 
 _SCANS_A_WINDOW = 30
 _SCANS_A_HEARTBEAT = 10
+_SCANS_OF_MISSING_SHARE = 30
 
 
 def heartbeat_interval(plan: Plan, lane: Lane) -> int:
@@ -27,9 +28,15 @@ def heartbeat_interval(plan: Plan, lane: Lane) -> int:
 
 
 class AreaStage:
-    def __init__(self, plan: Plan, partition: int) -> None:
+    """`run` tells its reports from those of an earlier stage whose state it could not take over."""
+
+    def __init__(self, plan: Plan, partition: int, run: int = 0) -> None:
         self._plan = plan
-        self._lanes = {lane.name: _LaneRun(plan, lane) for lane in plan.lanes_on(partition)}
+        self._lanes = {lane.name: _LaneRun(plan, lane, run) for lane in plan.lanes_on(partition)}
+
+    @property
+    def progress(self) -> list["LaneProgress"]:
+        return [lane.progress for lane in self._lanes.values()]
 
     def step(self, record: Frame) -> list[Record]:
         out: list[Record] = []
@@ -54,8 +61,13 @@ class AreaStage:
 
 
 @dataclass
-class _Progress:
+class LaneProgress:
+    """`last_scan` is a number, and `last_time` its time. `missing` is a share of recent readings."""
+
+    run: int
     last_scan: int = NEVER
+    last_time: int = NEVER
+    missing: float = 0.0
     through: int = NEVER
     told_through: int = NEVER
     scans: int = 0
@@ -65,7 +77,7 @@ class _Progress:
 class _LaneRun:
     """One lane's detectors, silence watch and windows."""
 
-    def __init__(self, plan: Plan, lane: Lane) -> None:
+    def __init__(self, plan: Plan, lane: Lane, run: int) -> None:
         self._plan, self._lane, self._layout = plan, lane, plan.layout(lane)
         self._stream = plan.timing.streams[lane.stream]
         self._heartbeat = heartbeat_interval(plan, lane)
@@ -76,7 +88,7 @@ class _LaneRun:
         size = chosen.size or math.ceil(_SCANS_A_WINDOW * plan.interval(lane) / MINUTE) * MINUTE
         hop = max(1, int(size / chosen.hops))
         self._windows = HoppingWindows(hop, chosen.hops, int(chosen.grace))
-        self._progress = _Progress()
+        self.progress = LaneProgress(run)
         self._consensus = None
         for detector, _ in self._detectors if plan.settings.projection == "admm" else ():
             if isinstance(detector, ResidualDetector):
@@ -107,9 +119,9 @@ class _LaneRun:
 
     def _judge(self, block: Block, agreed: Floats | None = None) -> list[Record]:
         """`agreed` has the columns that ADMM adds to the residual detector's input."""
-        progress, scans, start = self._progress, block.scans, 0
+        progress, scans, start = self.progress, block.scans, 0
         progress.through = max(progress.through, block.through)
-        progress.scans += len(scans.times)
+        self._count(scans)
         notices, found = self._notices(scans, block), Findings()
         for notice in notices:
             if self._silence and notice.cause == self._silence.area_cause and notice.level:
@@ -136,18 +148,28 @@ class _LaneRun:
         ]
         return [*found.commands, *windows, *found.estimates, *self._levels(reports, block.end)]
 
+    def _count(self, scans: Scans) -> None:
+        progress, count = self.progress, len(scans.times)
+        if not count:
+            return
+        progress.scans, progress.last_time = progress.scans + count, int(scans.times[-1])
+        latest = scans.marks[-_SCANS_OF_MISSING_SHARE:].compress(self._lane.watched, axis=1)
+        share = np.count_nonzero(latest == MISSING) / max(latest.size, 1)
+        weight = len(latest) / min(progress.scans, _SCANS_OF_MISSING_SHARE)
+        progress.missing += weight * (share - progress.missing)
+
     def _unseen(self, scans: Scans) -> Scans:
         """A restarted concentrator repeats scans, perhaps with other readings in them."""
         numbers = self._stream.scan_of(scans.times)
-        first = int(numbers.searchsorted(self._progress.last_scan, "right"))
-        self._progress.last_scan = int(numbers.max(initial=self._progress.last_scan))
+        first = int(numbers.searchsorted(self.progress.last_scan, "right"))
+        self.progress.last_scan = int(numbers.max(initial=self.progress.last_scan))
         return scans[first:]
 
     def _notices(self, scans: Scans, block: Block) -> list[Report]:
         if self._silence is None:
             return []
         fresh = (scans.marks == FRESH).reshape(-1, len(self._lane.meters))
-        notices = self._silence.update(scans.times, fresh, self._progress.through)
+        notices = self._silence.update(scans.times, fresh, self.progress.through)
         return (
             notices if block.silent_at is None else notices + self._silence.notice(block.silent_at)
         )
@@ -168,17 +190,18 @@ class _LaneRun:
                 self._windows.add(scans.times, findings.residuals, missing)
 
     def _levels(self, reports: list[Report], end: bool) -> list[Levels]:
-        progress = self._progress
+        progress = self.progress
         if not (reports or end or progress.through >= progress.told_through + self._heartbeat):
             return []
         first, progress.told_through = progress.sequence, progress.through
         progress.sequence += len(reports)
-        plan, lane = self._plan.id, self._lane.name
-        return [Levels(plan, lane, first, tuple(reports), progress.through, progress.scans, end)]
+        plan, lane = self._plan, self._lane.name
+        news = (first, tuple(reports), progress.through, progress.scans, end)
+        return [Levels(plan.id, lane, *news, progress.run, plan.thresholds)]
 
     def snapshot(self) -> State:
         return {
-            "progress": asdict(self._progress),
+            "progress": asdict(self.progress),
             "detectors": [detector.snapshot() for detector, _ in self._detectors],
             "silence": self._silence.snapshot() if self._silence else None,
             "windows": self._windows.snapshot(),
@@ -186,7 +209,7 @@ class _LaneRun:
         }
 
     def restore(self, state: State) -> None:
-        self._progress = _Progress(**state["progress"])
+        self.progress = LaneProgress(**state["progress"])
         for (detector, _), saved in zip(self._detectors, state["detectors"], strict=True):
             detector.restore(saved)
         if self._silence:

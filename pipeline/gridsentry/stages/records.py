@@ -106,7 +106,10 @@ class Frame:
 
 @dataclass(frozen=True)
 class Levels:
-    """A lane's reports, numbered from `sequence`. With none, it is a heartbeat."""
+    """A lane's reports, numbered from `sequence`. With none, it is a heartbeat.
+
+    The numbers start again with each `plan` and `run`. `thresholds` are that plan's, by detector.
+    """
 
     plan: str
     lane: str
@@ -115,6 +118,8 @@ class Levels:
     through: int
     scans: int = 0
     end: bool = False
+    run: int = 0
+    thresholds: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
