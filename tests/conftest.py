@@ -13,6 +13,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--soak", action="store_true", help="run the faults at full length")
+    parser.addoption("--fault-seed", type=int, default=1, help="another order and timing of faults")
+
+
 @pytest.fixture(scope="session")
 def field_data():
     folder = os.environ.get("GRIDSENTRY_FIELD_DATA")

@@ -1,5 +1,6 @@
 """What every detector and every stage must keep to."""
 
+import json
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from gridsentry.detect.registry import SETTINGS, STANDALONE, STATISTICS
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.codec import decode, encode
 from gridsentry.engine.local import LocalEngine
+from gridsentry.formats.recording import Recording
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Window
 from gridsentry.state import pack, unpack
@@ -130,3 +132,22 @@ def test_input_and_snapshots_are_left_untouched_and_state_stays_bounded(subject)
     assert all(pack(state) == saved for state, saved in taken)
     sizes = [len(saved) for _, saved in taken]
     assert max(sizes[10:]) <= 1.1 * max(sizes[:10])
+
+
+def test_one_huge_scan_blinds_no_detector(subject):
+    plan, recording = subject
+    expected = [
+        alarm for alarm in only(Alarm, run(plan, recording, 100_000)) if alarm.state == "raised"
+    ]
+    spoilt = Recording(recording.times, recording.values.copy())
+    row = recording.times.searchsorted(expected[0].onset) // 2
+    spoilt.values[row, ~plan.site.is_status] = 1e308
+    found = only(Alarm, run(plan, spoilt, 100_000))
+    assert all(json.dumps(alarm.to_json(), allow_nan=False) for alarm in found)
+    last, span = expected[-1], (recording.end - recording.start) / 100
+    again = [
+        a.time
+        for a in found
+        if (a.state, a.detector, a.cause) == ("raised", last.detector, last.cause)
+    ]
+    assert any(abs(time - last.time) < span for time in again)

@@ -16,6 +16,10 @@ class InputError(GridSentryError):
     """A file, setting or argument is wrong. The message names the place and the mend."""
 
 
+class UnreachableError(GridSentryError):
+    """A server that was there does not answer now."""
+
+
 def printable(text: str) -> str:
     """Spell out control characters, which could move the cursor or forge a line."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

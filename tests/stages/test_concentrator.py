@@ -112,6 +112,43 @@ def test_one_stamp_a_year_ahead_is_rejected_and_blinds_nothing(bench):
     assert bench.scans(4) == [(4, True)]
 
 
+def test_a_first_stamp_a_year_ahead_blinds_nothing(bench):
+    bench.send(365 * DAY / SECOND, [bench.own], clock=-10)
+    assert bench.scans(-10) == []
+    bench.tick(-5)
+    bench.send(0)
+    assert bench.scans(0) == [(0, True)]
+
+
+def test_a_whole_area_on_a_wrong_clock_is_silent_and_comes_back(bench):
+    bench.send(0)
+    bench.tick(0)
+    written = []
+    for time in range(1, 20):
+        bench.send(365 * DAY / SECOND + time, clock=time)
+        written += bench.tick(time)
+    (frame,) = [record for record in written if not isinstance(record, Rejected)]
+    assert frame.blocks[0].silent_at
+    bench.send(20)
+    assert bench.tick(20)[0].blocks[0].scans.times == [START + 20 * SECOND]
+
+
+def test_a_gap_in_a_recording_is_no_wrong_clock(bench):
+    bench.send(0)
+    bench.send(3600, clock=0.1)
+    assert bench.scans(0.1) == [(0, True), (3600, True)]
+
+
+def test_a_silence_that_is_over_is_not_raised_when_it_is_told_again(bench):
+    area = AreaStage(plan(), 1)
+    bench.send(0)
+    area.step(*bench.tick(0))
+    (notice,) = bench.tick(13)
+    bench.send(1, clock=14)
+    area.step(*bench.tick(14))
+    assert area.step(notice) == []
+
+
 def test_silence_is_told_once_and_does_not_move_event_time(bench):
     area = AreaStage(plan(), 1)
     bench.send(0)
@@ -148,6 +185,7 @@ def test_meters_can_be_named_in_any_order(bench):
     record = replace(bench.record(bench.own, 0), layout="", meters=tuple(ids[::-1]))
     record.values[0, -1] = 42
     bench.stage.step(Arrival("1", record, START))
+    bench.send(0, but=bench.own)
     assert bench.tick(2)[0].blocks[0].scans.values[0, 0] == 42
 
 
@@ -160,6 +198,7 @@ def test_meters_can_be_named_in_any_order(bench):
         ({"meters": ("V 14",)}, "has no meter V 14"),
         ({"values": np.ones((1, 1))}, "values at each"),
         ({"times": np.array([START * 1000])}, "not in microseconds"),
+        ({"times": np.arange(10**6), "meters": ("V 1",), "values": np.ones((10**6, 1))}, "parts"),
     ],
 )
 def test_bad_telemetry_is_rejected_with_its_reason(bench, change, reason):

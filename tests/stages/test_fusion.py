@@ -1,4 +1,5 @@
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
@@ -6,7 +7,7 @@ from gridsentry.alerts.terminal import alarm_line
 from gridsentry.detect.base import OUTAGE, SUM, Report, Suspect
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.fusion import Fusion
-from gridsentry.stages.records import Levels
+from gridsentry.stages.records import Incident, Levels
 from gridsentry.times import MINUTE
 from tests.support import bundled, with_settings
 
@@ -100,6 +101,70 @@ def test_a_replay_waits_for_every_area():
 def test_a_lane_with_a_new_model_leaves_no_alarm_open(bench):
     bench.tell("1/0", 1, 1)
     assert bench.tell("1/0", 7, plan="b") == [("cleared", 7)]
+
+
+def test_a_lane_that_starts_anew_is_heard_from_its_first_report(bench):
+    bench.tell("1/0", 1, 1)
+    bench.tell("1/0", 2, 0)
+    bench.sent.clear()
+    (alarm,) = bench.fusion.step(replace(bench.levels("1/0", 30, 1), run=7))
+    assert alarm.state == "raised"
+
+
+def test_a_lane_that_goes_back_to_its_old_plan_has_its_level_again(bench):
+    first = bench.levels("1/0", 1, 1)
+    bench.fusion.step(first)
+    assert bench.fusion.step(Levels("b", "1/0", 0, (), 2 * MINUTE))[0].state == "cleared"
+    assert bench.fusion.step(first) == []
+    assert bench.tell("1/0", 3) == [("raised", 3)]
+    assert bench.tell("1/0", 4, 0) == [("cleared", 4)]
+
+
+def test_lost_reports_leave_no_alarm_open(bench):
+    bench.tell("1/0", 1, 1)
+    bench.levels("1/0", 2, 0)
+    assert bench.tell("1/0", 9) == [("cleared", 9)]
+
+
+def test_a_level_counts_as_a_share_of_its_own_plans_threshold(bench):
+    theirs = {"signed": 4 * bench.plan.thresholds["signed"]}
+    assert bench.fusion.step(replace(bench.levels("1/0", 1, 3), thresholds=theirs)) == []
+    assert len(bench.fusion.step(replace(bench.levels("1/0", 2, 4), thresholds=theirs))) == 1
+
+
+def test_a_new_threshold_does_not_clear_an_open_episode(bench):
+    bench.tell("1/0", 1, 1)
+    saved, stricter = bench.fusion.snapshot(), with_settings(bench.plan)
+    stricter.thresholds = {"signed": 5 * bench.plan.thresholds["signed"]}
+    bench.fusion = Fusion(stricter)
+    bench.fusion.restore(saved)
+    assert bench.tell("2/0", 2, 0.1, METER["1/0"]) == []
+
+
+def test_a_lane_that_the_site_has_lost_is_heard_until_it_stops(bench):
+    assert bench.tell("9/0", 1, 1, "P 1-2/1") == [("raised", 1)]
+    assert bench.tell("1/0", 2) == []
+    assert bench.tell("1/0", 60) == [("cleared", 60)]
+
+
+def test_an_incident_is_one_alarm_that_clears_in_time(bench):
+    bench.tell("1/0", 5)
+    incident = Incident("2", "lost topic", "Records were lost", 0)
+    (alarm,) = bench.fusion.step(incident)
+    assert (alarm.kind, alarm.areas, alarm.time) == ("data-quality", ("2",), 5 * MINUTE)
+    assert bench.fusion.step(incident) == []
+    assert bench.tell("1/0", 500) == bench.tell("1/0", 505) == []
+    assert bench.tell("1/0", 510) == [("cleared", 510)]
+
+
+def test_causes_that_are_over_are_forgotten(bench):
+    for line in range(50):
+        bench.outage("outage", str(line), 100 * line)
+        ended = Report("outage", f"line {line}", (100 * line + 1) * MINUTE, 0.0)
+        bench.fusion.step(Levels("a", "1/0", bench.sent["1/0"], (ended,), ended.time))
+        bench.sent["1/0"] += 1
+        bench.tell("2/0", 100 * line + 1)
+    assert len(bench.fusion.snapshot()["causes"]) < 5
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,19 @@ OptionalBroker = Annotated[str | None, typer.Option(metavar="ADDR", help=_BROKER
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
 
 
+def _log_json(wanted: bool) -> bool:
+    if wanted:
+        from gridsentry.cli.output import log_as_json
+
+        log_as_json()
+    return wanted
+
+
+LogJson = Annotated[
+    bool, typer.Option("--log-json", callback=_log_json, help="Log one JSON object a line.")
+]
+
+
 def _speed(text: str | float) -> float:
     try:
         speed = math.inf if text == "max" else float(str(text).removesuffix("x"))

@@ -18,6 +18,7 @@ from rich.progress import (
 )
 
 from gridsentry.errors import printable
+from gridsentry.times import SECOND, format_time
 
 if TYPE_CHECKING:
     from gridsentry.stages.alarm import Alarm
@@ -42,6 +43,19 @@ def start_logging(*, verbose: bool) -> None:
     logging.basicConfig(handlers=[_Handler()], format="%(message)s", force=True)
     logging.getLogger().setLevel(logging.INFO if verbose else logging.CRITICAL + 1)
     log.setLevel(logging.INFO)
+
+
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = format_time(int(record.created * SECOND))
+        fields = {"time": time, "level": record.levelname.lower(), "logger": record.name}
+        return json.dumps({**fields, "message": super().format(record)})
+
+
+def log_as_json() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonFormatter())
+    logging.getLogger().handlers = [handler]
 
 
 def say(text: str) -> None:

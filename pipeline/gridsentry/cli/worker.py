@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from gridsentry.cli.arguments import Broker, SiteFolder
+from gridsentry.cli.arguments import Broker, LogJson, SiteFolder
 
 
 def worker(
@@ -13,13 +13,23 @@ def worker(
         str | None,
         typer.Option(help="A name of this worker's own. A restart then resumes with no rebalance."),
     ] = None,
+    listen: Annotated[
+        str,
+        typer.Option(
+            metavar="ADDR",
+            show_default="a free port on loopback",
+            help="PORT or HOST:PORT for /metrics, /healthz and /readyz.",
+        ),
+    ] = "0",
+    log_json: LogJson = False,
 ) -> None:
     """Run the stages until stopped. Start more workers to share the areas."""
     with suppress(KeyboardInterrupt):
+        from gridsentry.addresses import parse_listen
         from gridsentry.engine.kafka.cluster import Cluster
         from gridsentry.engine.kafka.topics import Topics
         from gridsentry.engine.kafka.worker import run_worker
         from gridsentry.jobs import load_site, make_plan
 
-        plan = make_plan(load_site(site))
-        run_worker(plan, Cluster(broker), Topics(plan.settings), name=name)
+        address, plan = parse_listen(listen), make_plan(load_site(site))
+        run_worker(plan, Cluster(broker), Topics(plan.settings), name=name, listen=address)

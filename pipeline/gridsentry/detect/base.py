@@ -52,6 +52,9 @@ class Report:
     severity: str = "critical"
     summary: str = ""
 
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "suspects": [vars(suspect) for suspect in self.suspects]}
+
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Report":
         return cls(**{**fields, "suspects": tuple(Suspect(**s) for s in fields["suspects"])})

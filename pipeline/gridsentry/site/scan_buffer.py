@@ -13,6 +13,8 @@ from gridsentry.state import State
 from gridsentry.times import FOREVER, NEVER
 
 FRESH, HELD, MISSING = range(3)
+# Far past any real reading, and small enough that no detector's sums overflow.
+_LARGEST = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,9 @@ class ScanBuffer:
         self._last = np.full(len(own_intervals), np.nan)
         # Statuses that came after their scan had closed. They go into the next one.
         self._late = np.full(len(own_intervals), np.nan)
+        # The scan of each one's latest, so that a repeat of an older one cannot undo it.
+        self._stated = np.full(len(own_intervals), NEVER)
+        self._statuses = np.flatnonzero(own_intervals == 0)
         self._row_of: dict[int, int] = {}
         self._free: list[int] = []
         self._values = np.empty((0, len(own_intervals)))
@@ -63,7 +68,7 @@ class ScanBuffer:
         _scatter(
             (np.array(rows, np.int64), scans, times, values),
             (source, target, self._own, self.stream.tick, self.stream.phase),
-            (self._values, self._times, self.reached, self._late),
+            (self._values, self._times, self.reached, self._late, self._stated),
         )
 
     def _open(self, scan: int, clock: int) -> int:
@@ -88,19 +93,24 @@ class ScanBuffer:
         scans = sorted(self._row_of)
         return np.array(scans, np.int64), self._opened[[self._row_of[scan] for scan in scans]]
 
-    def discard(self, scan: int) -> Ints:
-        """Drop an open scan, and give the meters that had a reading in it."""
-        self._free.append(self._row_of.pop(scan))
-        return np.flatnonzero(np.isfinite(self._values[self._free[-1]]))
+    def discard(self, scans: Ints) -> Ints:
+        """Drop open scans, and give the meters that had a reading in them."""
+        rows = [self._row_of.pop(scan) for scan in scans.tolist()]
+        self._free += rows
+        return np.flatnonzero(np.isfinite(self._values[rows]).any(axis=0))
 
     def close(self, last: int) -> Scans:
         """Take out every scan up to this one."""
         rows = [self._row_of.pop(scan) for scan in sorted(self._row_of) if scan <= last]
         self._free += rows
         self.closed = max(self.closed, last)
-        filled = np.array(rows, np.int64)[self._times[rows] > NEVER]
+        filled = np.array(rows, np.int64)
+        filled = filled[self._times[filled] > NEVER]
         values = self._values[filled]
-        if len(values):
+        if len(values) and len(self._statuses):
+            scans = self.stream.scan_of(self._times[filled])[:, None]
+            stated = np.where(np.isnan(values[:, self._statuses]), NEVER, scans).max(axis=0)
+            self._stated[self._statuses] = np.maximum(self._stated[self._statuses], stated)
             values[0] = np.where(np.isnan(values[0]), self._late, values[0])
             self._late[:] = np.nan
         marks = np.isnan(values).astype(np.uint8) * np.uint8(MISSING)
@@ -123,11 +133,16 @@ class ScanBuffer:
             "opened": opened,
             "last": self._last.copy(),
             "late": self._late.copy(),
+            "stated": self._stated.copy(),
         }
 
     def restore(self, state: State) -> None:
         self.closed, self.reached[:] = state["closed"], state["reached"]
-        self._last[:], self._late[:] = state["last"], state["late"]
+        self._last[:], self._late[:], self._stated[:] = (
+            state["last"],
+            state["late"],
+            state["stated"],
+        )
         self._values, self._times, self._opened = (
             state[name].copy() for name in ("values", "times", "opened")
         )
@@ -139,23 +154,24 @@ class ScanBuffer:
 def _scatter(
     block: tuple[Ints, Ints, Ints, Floats],
     layout: tuple[Ints, Ints, Floats, float, float],
-    buffer: tuple[Floats, Ints, Ints, Floats],
+    buffer: tuple[Floats, Ints, Ints, Floats, Ints],
 ) -> None:
     rows, scans, times, readings = block
     source, target, own, interval, phase = layout
-    values, scan_times, reached, late = buffer
+    values, scan_times, reached, late, stated = buffer
     for index in range(len(rows)):
         row, lead = rows[index], times[index] - (phase + scans[index] * interval)
         for column in range(len(source)):
             reading, meter = readings[index, source[column]], target[column]
             if not math.isfinite(reading):
                 continue
+            reading = min(max(reading, -_LARGEST), _LARGEST)
             if own[meter] == 0:
-                if row < 0:
-                    late[meter] = reading
-                else:
+                if row >= 0:
                     values[row, meter] = reading
                     scan_times[row] = max(scan_times[row], times[index])
+                elif scans[index] > stated[meter]:
+                    late[meter], stated[meter] = reading, scans[index]
                 continue
             # From a faster meter, take only what lies near the scan's own time: less skew.
             fast = own[meter] < 0.75 * interval

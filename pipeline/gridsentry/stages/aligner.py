@@ -9,9 +9,9 @@ from gridsentry.errors import some_of
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
 from gridsentry.site.scan_buffer import ScanBuffer, Scans
-from gridsentry.stages.records import Arrival, Block, Clock, Mark, Telemetry
+from gridsentry.stages.records import Block, Clock, Mark, Telemetry
 from gridsentry.state import State
-from gridsentry.times import FOREVER, MINUTE, NEVER, format_time
+from gridsentry.times import DAY, FOREVER, MINUTE, NEVER, format_time
 
 # Keeps a frame under Kafka's usual limit of 1 MB.
 _MOST_VALUES_A_BLOCK = 100_000
@@ -21,7 +21,7 @@ _ABSENT_AFTER = 2
 
 @dataclass
 class _Clocks:
-    """Broker times: of the last closed scan's opening, and of the area's own last record."""
+    """Broker times: of the last closed scan's opening, and from which silence counts."""
 
     closed_at: int = NEVER
     heard_at: int = NEVER
@@ -40,11 +40,13 @@ class Aligner:
             area: area_of == area for area in sorted(set(area_of.tolist()))
         }
         self._column = {meter: column for column, meter in enumerate(lane.meters.tolist())}
-        self._watched = {m.device for m, w in zip(self._meters, lane.watched, strict=True) if w}
+        self._is_watched = bool(lane.watched.any())
         self._wait = int(plan.settings.wait + stream.skew)
         self._silence = plan.silence(stream.interval)
         self._missed = np.zeros(len(lane.meters), np.int64)
         self._clocks = _Clocks()
+        # The last times in the two latest records.
+        self._latest = (NEVER, NEVER)
 
     @property
     def backlog(self) -> int:
@@ -56,17 +58,17 @@ class Aligner:
         target = [self._column[meters[place]] for place in source]
         return np.array(source, np.int64), np.array(target, np.int64)
 
-    def add(self, record: Telemetry, source: Ints, target: Ints, arrival: Arrival) -> None:
-        self._buffer.add(record.times, record.values, source, target, arrival.clock)
-        if record.device in self._watched:
-            self._clocks.heard_at, self._clocks.told_silent = arrival.clock, False
+    def add(self, record: Telemetry, source: Ints, target: Ints, clock: int) -> None:
+        self._buffer.add(record.times, record.values, source, target, clock)
+        self._latest = (self._latest[1], int(record.times[-1]))
 
     def release_to(self, mark: Mark) -> list[Block]:
         if self._clocks.ended or mark.time == NEVER:
             return []
         if mark.end:
             self._clocks.ended = True
-            return self._blocks(self._buffer.close(FOREVER), mark.time, end=True)
+            scans = self._buffer.close(int(self._stream.scan_of(mark.time)))
+            return self._blocks(scans, mark.time, end=True)
         last = int(self._stream.scan_of(mark.time + 1)) - 1
         if last <= self._buffer.closed:
             return []
@@ -83,17 +85,25 @@ class Aligner:
             count = int(ready.argmin()) if not ready.all() else len(scans)
             if not count:
                 break
-            if self._is_wrong_clock(int(scans[0]), int(opened[0])):
-                wrong.append(self._discard(int(scans[0])))
-                continue
             # Stop at a jump, so that the scan after it is judged in its turn.
-            jumps = np.flatnonzero(np.diff(scans[:count]) * self._stream.tick > self._silence)
-            count = int(jumps[0]) + 1 if len(jumps) else count
-            last, behind = int(scans[count - 1]), buffer.reached < scans[count - 1]
-            self._missed = np.where(behind, self._missed + 1, 0)
-            self._clocks.closed_at = int(opened[count - 1])
-            blocks += self._blocks(buffer.close(last), self._stream.end_of(last))
+            if scans[count - 1] - scans[0] > self._silence / self._stream.tick:
+                jumps = np.flatnonzero(np.diff(scans[:count]) * self._stream.tick > self._silence)
+                count = int(jumps[0]) + 1 if len(jumps) else count
+            if self._leaps(first := int(scans[0]), at := int(opened[0])):
+                if self._is_wrong_clock(first, at):
+                    wrong.append(self._discard(scans[:count]))
+                    continue
+                if self._stream.scan_of(min(self._latest)) < first:
+                    # One record alone never moves time on by a leap.
+                    break
+            blocks += self._close(int(scans[count - 1]), int(opened[count - 1]))
         return blocks + self._silence_notice(clock), wrong
+
+    def _close(self, last: int, opened: int) -> list[Block]:
+        clocks = self._clocks
+        self._missed = np.where(self._buffer.reached < last, self._missed + 1, 0)
+        clocks.closed_at, clocks.heard_at, clocks.told_silent = opened, opened, False
+        return self._blocks(self._buffer.close(last), self._stream.end_of(last))
 
     def _absent(self) -> Mask:
         # A late reading of a recent scan shows that the meter is back.
@@ -107,39 +117,54 @@ class Aligner:
         if reached.min() >= scans[-1]:
             return ready
         absent = self._absent()
+        due = max(clock.read_through[area] for area in self.areas) >= opened.min() + self._wait
+        if not due and not absent.any():
+            ready &= scans <= reached.min()
+            return ready
         for area, meters in self.areas.items():
             for group, wait in ((meters & ~absent, self._wait), (meters & absent, 0)):
                 complete = scans <= reached.min(where=group, initial=FOREVER)
                 ready &= complete | (opened + wait <= clock.read_through[area])
         return ready
 
+    def _leaps(self, scan: int, opened: int) -> bool:
+        """Whether it is further on than the broker's clock explains. So is the very first."""
+        if self._buffer.closed == NEVER:
+            return True
+        expected = opened + self._stream.end_of(self._buffer.closed) - self._clocks.closed_at
+        return self._stream.end_of(scan) > expected + self._silence + self._wait
+
     def _is_wrong_clock(self, scan: int, opened: int) -> bool:
-        """Time may leap ahead of the broker's clock only if most meters agree."""
-        expected = opened
-        if self._buffer.closed > NEVER:
-            expected += self._stream.end_of(self._buffer.closed) - self._clocks.closed_at
-        if self._stream.end_of(scan) <= expected + self._silence + self._wait:
+        """Time leaps only if most meters agree, and never by days into the future."""
+        time, closed = self._stream.end_of(scan), self._buffer.closed
+        if closed == NEVER and time <= opened + DAY:
             return False
+        if closed > NEVER and time > max(opened, self._stream.end_of(closed)) + DAY:
+            return True
         reached = self._buffer.reached[~self._absent() & (self._buffer.reached < FOREVER)]
         return bool(2 * (reached >= scan).sum() <= len(reached))
 
-    def _discard(self, scan: int) -> str:
-        devices = sorted({self._meters[meter].device for meter in self._buffer.discard(scan)})
-        time = format_time(int(self._stream.phase + scan * self._stream.tick))
-        return f"the time {time} from {some_of(devices)} is far ahead of the other devices'"
+    def _discard(self, scans: Ints) -> str:
+        devices = sorted({self._meters[meter].device for meter in self._buffer.discard(scans)})
+        time = format_time(int(self._stream.phase + scans[0] * self._stream.tick))
+        return f"the time {time} from {some_of(devices)} is far ahead of the other readings'"
 
     def _silence_notice(self, clock: Clock) -> list[Block]:
-        clocks = self._clocks
-        if not self._watched or clocks.told_silent:
+        """When no scan has left for too long, whether nothing came or nothing could be used."""
+        clocks, buffer = self._clocks, self._buffer
+        if not self._is_watched or clocks.told_silent:
             return []
-        now = clock.read_through[self._lane.area]
+        now = min(clock.read_through[area] for area in self.areas)
         if clocks.heard_at == NEVER and now > NEVER:
             # Workers often start before their producers.
             clocks.heard_at = now + MINUTE
-        if now < clocks.heard_at + self._silence + self._wait or len(self._buffer):
+        if now == NEVER or now < clocks.heard_at + self._silence + self._wait:
+            return []
+        if len(buffer) and not self._leaps(*(int(each[0]) for each in buffer.open_scans())):
             return []
         clocks.told_silent = True
-        return [Block(self._lane.name, self._layout, self._buffer.close(NEVER), NEVER, False, now)]
+        through = NEVER if buffer.closed == NEVER else self._stream.end_of(buffer.closed)
+        return [Block(self._lane.name, self._layout, buffer.close(NEVER), through, False, now)]
 
     def _blocks(self, scans: Scans, through: int, *, end: bool = False) -> list[Block]:
         size, count = max(1, _MOST_VALUES_A_BLOCK // len(self._meters)), len(scans.times)
@@ -150,8 +175,10 @@ class Aligner:
 
     def snapshot(self) -> State:
         buffer, clocks = self._buffer.snapshot(), asdict(self._clocks)
-        return {"buffer": buffer, "missed": self._missed.copy(), "clocks": clocks}
+        missed = self._missed.copy()
+        return {"buffer": buffer, "missed": missed, "clocks": clocks, "latest": self._latest}
 
     def restore(self, state: State) -> None:
         self._buffer.restore(state["buffer"])
+        self._latest = tuple(state["latest"])
         self._missed, self._clocks = state["missed"].copy(), _Clocks(**state["clocks"])

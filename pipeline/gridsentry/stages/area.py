@@ -62,7 +62,7 @@ class AreaStage:
 
 @dataclass
 class LaneProgress:
-    """`last_scan` is a number, and `last_time` its time. `missing` is a share of recent readings."""
+    """`last_scan` is a number, and `last_time` its time. `missing` is a recent share."""
 
     run: int
     last_scan: int = NEVER
@@ -170,9 +170,10 @@ class _LaneRun:
             return []
         fresh = (scans.marks == FRESH).reshape(-1, len(self._lane.meters))
         notices = self._silence.update(scans.times, fresh, self.progress.through)
-        return (
-            notices if block.silent_at is None else notices + self._silence.notice(block.silent_at)
-        )
+        # A restarted concentrator may tell again of a silence that is over.
+        if block.silent_at is None or block.through < self.progress.through:
+            return notices
+        return notices + self._silence.notice(block.silent_at)
 
     def _detect(self, scans: Scans, rows: slice, agreed: Floats | None, found: Findings) -> None:
         """Adds to `found`."""

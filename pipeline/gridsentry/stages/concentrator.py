@@ -23,10 +23,22 @@ from gridsentry.times import DAY, NEVER
 
 # Until the year 2200. A later stamp is in the wrong unit.
 _LATEST_TIME = 84_000 * DAY
+# Each time opens a scan as wide as the lane, so a small record could otherwise fill the memory.
+_MOST_VALUES_OPENED = 16_000_000
+
+_Route = list[tuple[Aligner, Ints, Ints]]
 
 
 def device_layout(site: Site, device: str) -> str:
     return digest(*(site.ids[meter] for meter in site.devices[device]))
+
+
+def sources_of(plan: Plan, partition: int) -> list[str]:
+    """The areas whose telemetry a partition needs and, under ADMM, its offers."""
+    lanes = plan.lanes_on(partition)
+    areas = {plan.site.meters[meter].area for lane in lanes for meter in lane.meters.tolist()}
+    agrees = plan.settings.projection == "admm" and any(lane.scored.any() for lane in lanes)
+    return sorted(areas) + [borders_of(partition)] * agrees
 
 
 class Concentrator:
@@ -36,22 +48,21 @@ class Concentrator:
     """
 
     def __init__(self, plan: Plan, partition: int, *, replay: bool = False) -> None:
-        site = plan.site
         self._plan, self._partition, self._replay = plan, partition, replay
-        self._aligners = [Aligner(plan, lane) for lane in plan.lanes_on(partition)]
-        self.areas = sorted({area for aligner in self._aligners for area in aligner.areas})
-        self.own_area = plan.lanes_on(partition)[0].area
-        self._layouts = {device: device_layout(site, device) for device in site.devices}
-        self._routes = {device: self._route(meters) for device, meters in site.devices.items()}
-        self._marks = dict.fromkeys(self.areas, Mark(NEVER))
+        lanes = plan.lanes_on(partition)
+        self._aligners = [Aligner(plan, lane) for lane in lanes]
+        self.sources, self.own_area = sources_of(plan, partition), lanes[0].area
+        self._most_times = _MOST_VALUES_OPENED // max(len(lane.meters) for lane in lanes)
+        # For each device that has been heard: its area, its layout, its width and its route.
+        self._devices: dict[str, tuple[str, str, int, _Route]] = {}
+        self._marks = {area: Mark(NEVER) for aligner in self._aligners for area in aligner.areas}
         self._relays = {
             lane.name: Relay(partition, lane.name, neighbours(plan, lane), int(plan.settings.wait))
-            for lane in plan.lanes_on(partition)
+            for lane in lanes
             if lane.scored.any() and plan.settings.projection == "admm"
         }
-        self.sources = self.areas + [borders_of(partition)] * bool(self._relays)
 
-    def _route(self, meters: list[int]) -> list[tuple[Aligner, Ints, Ints]]:
+    def _route(self, meters: list[int]) -> _Route:
         routes = [(aligner, *aligner.columns_for(meters)) for aligner in self._aligners]
         return [route for route in routes if len(route[1])]
 
@@ -64,7 +75,8 @@ class Concentrator:
         if isinstance(record, Clock):
             return self._release(record)
         if isinstance(border := record.record, Border):
-            relay = self._relays.get(border.lane)
+            # A neighbour on another plan counts as absent.
+            relay = self._relays.get(border.lane) if border.plan == self._plan.id else None
             passed = relay.take(border, record.clock) if relay else []
             return [Frame(self._partition, (), (each,)) for each in passed]
         try:
@@ -83,30 +95,42 @@ class Concentrator:
             return
         assert isinstance(record, Telemetry)
         for aligner, source, target in self._checked_route(record, arrival.area):
-            aligner.add(record, source, target, arrival)
+            aligner.add(record, source, target, arrival.clock)
 
-    def _checked_route(self, record: Telemetry, area: str) -> list[tuple[Aligner, Ints, Ints]]:
-        site, device = self._plan.site, record.device
-        if device not in site.devices:
-            raise ValueError(f"meters.csv has no device {device[:80]!r}")
-        meters = site.devices[device]
-        if site.meters[meters[0]].area != area:
+    def _checked_route(self, record: Telemetry, area: str) -> _Route:
+        device = record.device
+        own_area, layout, width, route = self._devices.get(device) or self._meet(device)
+        if own_area != area:
             raise ValueError(f"the device {device!r} does not belong to area {area}")
-        route = self._routes[device]
+        if not route and area != self.own_area:
+            return []
         if record.meters:
-            own = {site.ids[meter]: meter for meter in meters}
-            if foreign := [name[:80] for name in record.meters if name not in own]:
-                hint = did_you_mean(foreign[0], own)
-                raise ValueError(f"the device {device!r} has no meter {some_of(foreign)}.{hint}")
-            meters = [own[name] for name in record.meters]
-            route = self._route(meters)
-        elif record.layout != self._layouts[device]:
+            width, route = len(record.meters), self._route(self._named(record))
+        elif record.layout != layout:
             raise ValueError(f"the layout is not that of {device!r} in meters.csv")
-        if record.values.shape != (len(record.times), len(meters)) or not len(record.times):
-            raise ValueError(f"expected {len(meters)} values at each of one or more times")
-        if record.times.min() < 0 or record.times.max() > _LATEST_TIME:
+        if record.values.shape != (len(record.times), width) or not len(record.times):
+            raise ValueError(f"expected {width} values at each of one or more times")
+        if len(times := record.times.tolist()) > self._most_times:
+            raise ValueError(f"the record has over {self._most_times:,} times; send it in parts")
+        if min(times) < 0 or max(times) > _LATEST_TIME:
             raise ValueError("a time is not in microseconds since 1970")
         return route
+
+    def _meet(self, device: str) -> tuple[str, str, int, _Route]:
+        site = self._plan.site
+        if device not in site.devices:
+            raise ValueError(f"meters.csv has no device {device[:80]!r}")
+        meters, layout = site.devices[device], device_layout(site, device)
+        known = (site.meters[meters[0]].area, layout, len(meters), self._route(meters))
+        return self._devices.setdefault(device, known)
+
+    def _named(self, record: Telemetry) -> list[int]:
+        site = self._plan.site
+        own = {site.ids[meter]: meter for meter in site.devices[record.device]}
+        if foreign := [name[:80] for name in record.meters if name not in own]:
+            hint = did_you_mean(foreign[0], own)
+            raise ValueError(f"the device {record.device!r} has no meter {some_of(foreign)}.{hint}")
+        return [own[name] for name in record.meters]
 
     def _release(self, clock: Clock) -> list[Record]:
         out: list[Record] = []

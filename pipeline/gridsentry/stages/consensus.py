@@ -55,7 +55,7 @@ class Consensus:
         """`trusted` is the detector's own array, which it keeps current."""
         self._lane, self._area, self._trusted_now = lane, plan.area(lane), trusted
         self._admm, self._rounds = admm_area(plan, lane), plan.settings.admm_rounds
-        self._stream = plan.timing.streams[lane.stream]
+        self._plan, self._stream = plan.id, plan.timing.streams[lane.stream]
         self._partitions = {other.name: other.partition for other in plan.scoring_lanes}
         self._switches = Switches(self._area)
         self._waiting: deque[Block] = deque()
@@ -82,6 +82,8 @@ class Consensus:
             return
         if border.absent:
             self._absent[border.sender] = max(self._absent[border.sender], border.begun)
+            return
+        if border.plan != self._plan:
             return
         self._begun[border.sender] = max(self._begun[border.sender], border.begun)
         if len(border.scans) and border.offers.shape[1] == self._admm.offer_width(border.sender):
@@ -120,7 +122,8 @@ class Consensus:
     def _border(self, to: str, parts: list[tuple[Ints, Ints, Floats]]) -> Border:
         columns = map(np.concatenate, zip(*parts, strict=True))
         progress = (self._own_begun, self._own_settled)
-        return Border(self._partitions[to], to, self._lane.name, *progress, False, *columns)
+        border = Border(self._partitions[to], to, self._lane.name, *progress, False, *columns)
+        return replace(border, plan=self._plan)
 
     def _last_scan(self, block: Block) -> int:
         """The scan number up to which no later block has a scan."""

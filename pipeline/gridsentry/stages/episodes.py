@@ -62,8 +62,14 @@ class Episodes:
         self._open: list[_Episode] = []
         self._closed: list[_Episode] = []
 
-    def level_of(self, lane: str) -> Report | None:
-        return self._history[lane][-1] if lane in self._history else None
+    @property
+    def open_alarms(self) -> list[Alarm]:
+        return [episode.told for episode in self._open]
+
+    def is_over(self, time: int) -> bool:
+        """Whether nothing that it holds bears on a report after this time."""
+        latest = [history[-1] for history in self._history.values()]
+        return not self._open and all(not last.level and last.time < time for last in latest)
 
     def judge(self, reports: Mapping[str, Report]) -> list[Alarm]:
         """Take lanes' reports that all have the same time."""
@@ -138,7 +144,7 @@ class Episodes:
         )
         taken = {lane for episode in self._open for lane in episode.members}
         members = [
-            lane for lane, r in levels.items() if r is self.level_of(lane) and lane not in taken
+            lane for lane, r in levels.items() if r is self._history[lane][-1] and lane not in taken
         ]
         episode = _Episode(time, blank, sorted(members))
         self._open.append(episode)
@@ -147,10 +153,11 @@ class Episodes:
     def _follow(self, episode: _Episode, time: int) -> list[Alarm]:
         levels = {lane: self._history[lane][-1] for lane in episode.members}
         total = float(sum(report.level for report in levels.values()))
-        alarm = replace(episode.told, time=max(time, episode.told.time), score=total)
+        time = max(time, episode.told.time)
+        alarm = replace(episode.told, time=time, score=total, threshold=self._threshold)
         if total < CLEAR_SHARE * self._threshold:
             self._open = [other for other in self._open if other is not episode]
-            self._closed = [*self._closed, episode][-_EPISODES_KEPT:]
+            self._closed = [*self._closed, episode][-_EPISODES_KEPT if alarm.cause == SUM else -2 :]
             if alarm.cause == SUM:
                 strong = [s for s in episode.named.values() if s.score >= STRONG][:_MOST_SUSPECTS]
                 alarm = self._naming(alarm, {}, tuple(strong) or alarm.suspects)
@@ -194,14 +201,19 @@ class Episodes:
 
     def snapshot(self) -> State:
         return {
-            "history": {lane: [asdict(r) for r in past] for lane, past in self._history.items()},
+            "threshold": self._threshold,
+            "history": {lane: [r.to_dict() for r in past] for lane, past in self._history.items()},
             "open": [asdict(episode) for episode in self._open],
             "closed": [asdict(episode) for episode in self._closed],
         }
 
     def restore(self, state: State) -> None:
-        history = state["history"].items()
-        self._history = {lane: [Report.from_dict(r) for r in past] for lane, past in history}
+        """Levels keep their share of the threshold, if a new fit has moved that."""
+        scale = self._threshold / state["threshold"]
+        self._history = {
+            lane: [Report.from_dict({**r, "level": r["level"] * scale}) for r in past]
+            for lane, past in state["history"].items()
+        }
         self._open = [_Episode.from_dict(saved) for saved in state["open"]]
         self._closed = [_Episode.from_dict(saved) for saved in state["closed"]]
 

@@ -1,31 +1,35 @@
 """The fusion stage: sums the lanes' levels, and owns every alarm's life."""
 
 import itertools
-from dataclasses import asdict, replace
+from dataclasses import replace
 
-from gridsentry.detect.base import SUM, Report
+from gridsentry.detect.base import DATA_QUALITY, SUM, Report
 from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.area import heartbeat_interval
 from gridsentry.stages.episodes import Context, Episodes
 from gridsentry.stages.events import Events
-from gridsentry.stages.records import Levels, Mark
+from gridsentry.stages.records import Incident, Levels, Mark
+from gridsentry.stages.roster import Roster
 from gridsentry.state import State
-from gridsentry.times import FOREVER, NEVER
+from gridsentry.times import FOREVER, MINUTE, NEVER
 
 _HEARTBEATS_A_HORIZON = 3
 _SCANS_OF_SLACK = 2
+# An incident is over at once, but its alarm stays open for this much event time, to be seen.
+_INCIDENT_SPAN = 10 * MINUTE
 
 
 class Fusion:
     """Live, it decides as each report arrives. In a replay it takes them in time order."""
 
     def __init__(self, plan: Plan, *, replay: bool = False) -> None:
-        self._thresholds, self._replay = plan.thresholds, replay
-        self._lanes = [lane.name for lane in plan.lanes]
-        self._through = dict.fromkeys(self._lanes, NEVER)
-        # For each lane: the plan that it runs, and the number of its next report.
-        self._expected: dict[str, tuple[str, int]] = {}
+        self._thresholds, self._replay = dict(plan.thresholds), replay
+        self._lanes = {lane.name for lane in plan.lanes}
+        # While a changed site is rolled out, this also has the lanes of the other plan.
+        self._through = {lane.name: NEVER for lane in plan.lanes}
+        self._roster = Roster(self._thresholds)
+        self._incidents: dict[str, tuple[str, Report, int]] = {}
         self._waiting: list[tuple[str, Report]] = []
         self._causes: dict[tuple[str, str], Episodes] = {}
         meters = plan.site.meters
@@ -44,33 +48,52 @@ class Fusion:
         """The time that every lane has passed: `FOREVER` once a replay has ended."""
         return min(self._through.values())
 
-    def step(self, record: Levels) -> list[Alarm | Mark]:
+    @property
+    def open_alarms(self) -> list[Alarm]:
+        return [alarm for episodes in list(self._causes.values()) for alarm in episodes.open_alarms]
+
+    def step(self, record: Levels | Incident) -> list[Alarm | Mark]:
         """In a replay, marks among the alarms tell how far it has got."""
         before = self._passed
-        alarms = self._take(record)
-        alarms += self._decide(self._passed if self._replay else FOREVER)
+        self._waiting += self._open(record) if isinstance(record, Incident) else self._take(record)
+        alarms = self._decide(self._passed if self._replay else FOREVER)
         out: list[Alarm | Mark] = [self._events.tie(alarm) for alarm in alarms]
+        if alarms:
+            self._forget_causes(self._passed - self._context.horizon)
         if self._replay and self._passed > before:
             out.append(Mark(self._passed, end=self._passed == FOREVER))
         return out
 
-    def _take(self, record: Levels) -> list[Alarm]:
-        lane, alarms = record.lane, []
-        if lane not in self._through:
+    def _take(self, record: Levels) -> list[tuple[str, Report]]:
+        lane, through = record.lane, self._through
+        reports = [(lane, report) for report in self._roster.take(record)]
+        through[lane] = FOREVER if record.end else max(through.get(lane, NEVER), record.through)
+        for other in sorted(through.keys() - self._lanes):
+            if through[other] < record.through - self._context.horizon:
+                reports += [(other, each) for each in self._roster.retire(other, record.through)]
+                del through[other]
+        return reports + self._follow_incidents(record.through, end=record.end)
+
+    def _open(self, incident: Incident) -> list[tuple[str, Report]]:
+        """At the latest event time, so that it has a place among the other alarms."""
+        if incident.cause in self._incidents:
             return []
-        for gone in sorted(self._expected.keys() - self._through.keys()):
-            alarms += self._withdraw(gone, record.through)
-        plan, expected = self._expected.get(lane, (record.plan, 0))
-        if plan != record.plan:
-            # A lane with a new model starts afresh, and would never clear what the old one raised.
-            first = record.reports[0].time if record.reports else record.through
-            alarms += self._withdraw(lane, first)
-            expected = 0
-        fresh = record.reports[max(expected - record.sequence, 0) :]
-        self._expected[lane] = (record.plan, max(expected, record.sequence + len(record.reports)))
-        self._through[lane] = FOREVER if record.end else max(self._through[lane], record.through)
-        self._waiting += [(lane, report) for report in fresh]
-        return alarms
+        times = (time for time in self._through.values() if NEVER < time < FOREVER)
+        about = ("pipeline", incident.cause, max(times, default=incident.clock), 1.0)
+        report = Report(*about, kind=DATA_QUALITY, summary=incident.summary)
+        lane = f"{incident.area or '*'}/pipeline"
+        self._incidents[incident.cause] = (lane, report, NEVER)
+        return [(lane, report)]
+
+    def _follow_incidents(self, now: int, *, end: bool) -> list[tuple[str, Report]]:
+        """The span counts from the first event time after one, since lost input makes time leap."""
+        cleared = []
+        for cause, (lane, report, since) in list(self._incidents.items()):
+            self._incidents[cause] = (lane, report, since := now if since == NEVER else since)
+            if end or now >= since + _INCIDENT_SPAN:
+                cleared.append((lane, replace(report, time=max(now, report.time), level=0.0)))
+                del self._incidents[cause]
+        return cleared
 
     def _decide(self, before: int) -> list[Alarm]:
         def order(entry: tuple[str, Report]) -> tuple[int, str, str]:
@@ -91,28 +114,32 @@ class Fusion:
             self._causes[detector, cause] = Episodes(self._context, threshold)
         return self._causes[detector, cause]
 
-    def _withdraw(self, lane: str, time: int) -> list[Alarm]:
-        del self._expected[lane]
-        return [
-            alarm
-            for episodes in self._causes.values()
-            if (last := episodes.level_of(lane)) and last.level
-            for alarm in episodes.judge({lane: replace(last, time=max(time, last.time), level=0.0)})
-        ]
+    def _forget_causes(self, before: int) -> None:
+        self._causes = {
+            (detector, cause): episodes
+            for (detector, cause), episodes in self._causes.items()
+            if cause == SUM or not episodes.is_over(before)
+        }
 
     def snapshot(self) -> State:
         return {
+            "thresholds": dict(self._thresholds),
             "through": dict(self._through),
-            "expected": dict(self._expected),
-            "waiting": [(lane, asdict(report)) for lane, report in self._waiting],
+            "roster": self._roster.snapshot(),
+            "waiting": [(lane, report.to_dict()) for lane, report in self._waiting],
+            "incidents": [(lane, r.to_dict(), at) for lane, r, at in self._incidents.values()],
             "causes": [(*key, episodes.snapshot()) for key, episodes in self._causes.items()],
             "events": self._events.snapshot(),
         }
 
     def restore(self, state: State) -> None:
-        self._through.update({lane: state["through"].get(lane, NEVER) for lane in self._lanes})
-        self._expected = {lane: (plan, at) for lane, (plan, at) in state["expected"].items()}
+        self._thresholds.update({**state["thresholds"], **self._thresholds})
+        self._through.update(state["through"])
+        self._roster.restore(state["roster"])
         self._waiting = [(lane, Report.from_dict(report)) for lane, report in state["waiting"]]
+        self._incidents = {
+            r["cause"]: (lane, Report.from_dict(r), at) for lane, r, at in state["incidents"]
+        }
         self._events.restore(state["events"])
         for detector, cause, saved in state["causes"]:
             self._episodes(detector, cause).restore(saved)

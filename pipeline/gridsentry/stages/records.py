@@ -95,6 +95,7 @@ class Border:
     scans: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     rounds: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     offers: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    plan: str = ""
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,44 @@ class Rejected:
     value: bytes = b""
 
 
-Record = Telemetry | Mark | Border | Frame | Levels | Window | Estimate | Command | Alarm | Rejected
+@dataclass(frozen=True)
+class Incident:
+    """A fault of the pipeline's own, such as lost input. Fusion makes an alarm of it."""
+
+    area: str
+    cause: str
+    summary: str
+    clock: int
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a task has got. Only an area stage has a `last_scan` and a `missing` share."""
+
+    task: str
+    area: str
+    worker: str
+    plan: str
+    clock: int
+    offsets: dict[str, int]
+    last_scan: int | None = None
+    missing: float | None = None
+
+
+Record = (
+    Telemetry
+    | Mark
+    | Border
+    | Frame
+    | Levels
+    | Window
+    | Estimate
+    | Command
+    | Alarm
+    | Rejected
+    | Incident
+    | Progress
+)
 
 
 class Stage(Protocol):

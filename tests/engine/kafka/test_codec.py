@@ -13,7 +13,7 @@ from gridsentry.engine.kafka.checkpoints import Checkpoint, latest_checkpoint
 from gridsentry.engine.kafka.codec import UndecodableError, decode, encode
 from gridsentry.engine.local import LocalEngine
 from gridsentry.resources import bundled as folder
-from gridsentry.stages.records import Border, Mark, Rejected, Telemetry
+from gridsentry.stages.records import Border, Incident, Mark, Progress, Rejected, Telemetry
 from tests.support import bundled
 
 TELEMETRY = encode(Telemetry("RTU 1", np.array([5, 6]), np.ones((2, 3)), "abc"))
@@ -25,6 +25,8 @@ def test_apache_avro_reads_every_kind_of_record_by_its_schema_file():
     records = [
         batch[0].record,
         Rejected("why"),
+        Incident("1", "cause", "summary", 5),
+        Progress("area-1", "1", "worker", "plan", 5, {"topic": 3}),
         Border(1, "1/0", "2/0", 5, 4),
         *LocalEngine(plan, replay=True).run(batch),
     ]
@@ -54,6 +56,7 @@ def test_apache_avro_reads_every_kind_of_record_by_its_schema_file():
         (b"\xc3\x01" + bytes(20), "fingerprint 0000"),
         (TELEMETRY[:30], "damaged"),
         (encode(Mark(1)), "does not belong"),
+        pytest.param(TELEMETRY + bytes(2**20), "the limit is 1 MiB", id="oversized"),
     ],
 )
 def test_reasons(data, reason):
@@ -80,6 +83,5 @@ def test_a_large_checkpoint_is_cut_up_and_a_broken_one_falls_back():
     saved["task/1/0"] = records(3)["task/1/0"]
     assert latest_checkpoint("task", saved).offsets == {"topic": 2}
     saved["task/0/1"] = b""
-    with pytest.raises(ValueError, match="damaged"):
-        latest_checkpoint("task", saved)
+    assert latest_checkpoint("task", saved) is None
     assert latest_checkpoint("other", saved) is None

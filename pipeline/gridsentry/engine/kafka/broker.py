@@ -1,4 +1,4 @@
-"""A real Apache Kafka on this machine's loopback: one node, both broker and controller."""
+"""A real Apache Kafka on this machine's loopback: each node is both broker and controller."""
 
 import base64
 import shutil
@@ -7,8 +7,9 @@ import subprocess
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from gridsentry.engine.kafka.cluster import Cluster
@@ -33,9 +34,32 @@ def free_port(port: int = 0) -> int:
         return int(probe.getsockname()[1])
 
 
+def _cluster_id() -> str:
+    return base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+
+
+@dataclass(frozen=True)
+class Quorum:
+    """What a cluster's nodes share: each one's controller port, and the cluster's id."""
+
+    ports: tuple[int, ...]
+    id: str = field(default_factory=_cluster_id)
+
+
 class LocalBroker:
-    def __init__(self, folder: Path, port: int = 0) -> None:
+    """`properties` add to the broker's own settings, or replace them."""
+
+    def __init__(
+        self,
+        folder: Path,
+        port: int = 0,
+        quorum: Quorum | None = None,
+        node: int = 1,
+        properties: Mapping[str, object] | None = None,
+    ) -> None:
         self._folder, self._port = folder.absolute(), free_port(port)
+        self._quorum, self._node = quorum or Quorum((free_port(),)), node
+        self._extra = properties or {}
         self._java = [find_java(), "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
         self._java += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", f"{kafka_jars()}/*"]
         # Linux's setpriv ends the broker with us, even if we are killed outright.
@@ -46,11 +70,13 @@ class LocalBroker:
         self.process: subprocess.Popen[bytes] | None = None
 
     def _properties(self) -> dict[str, object]:
-        controller = f"{_HOST}:{free_port()}"
+        ports = self._quorum.ports
+        controller, copies = f"{_HOST}:{ports[self._node - 1]}", min(len(ports), 3)
+        voters = (f"{node}@{_HOST}:{port}" for node, port in enumerate(ports, 1))
         return {
             "process.roles": "broker,controller",
-            "node.id": 1,
-            "controller.quorum.voters": f"1@{controller}",
+            "node.id": self._node,
+            "controller.quorum.voters": ",".join(voters),
             "listeners": f"PLAINTEXT://{self.address},CONTROLLER://{controller}",
             "advertised.listeners": f"PLAINTEXT://{self.address}",
             "controller.listener.names": "CONTROLLER",
@@ -58,10 +84,14 @@ class LocalBroker:
             "auto.create.topics.enable": "false",
             "group.initial.rebalance.delay.ms": 0,
             "offsets.topic.num.partitions": 1,
-            "offsets.topic.replication.factor": 1,
-            "transaction.state.log.replication.factor": 1,
+            "default.replication.factor": copies,
+            "min.insync.replicas": max(copies - 1, 1),
+            "offsets.topic.replication.factor": copies,
+            "transaction.state.log.num.partitions": 1,
+            "transaction.state.log.replication.factor": copies,
             "transaction.state.log.min.isr": 1,
             "log.cleaner.dedupe.buffer.size": 16_000_000,
+            **self._extra,
         }
 
     def _run(self, *arguments: str) -> "subprocess.Popen[bytes]":
@@ -76,20 +106,20 @@ class LocalBroker:
             )
         return self.process
 
-    def start(self) -> None:
+    def launch(self) -> None:
+        """Without waiting, since no node of several is ready until most are up."""
         self._folder.mkdir(parents=True, exist_ok=True)
         lines = (f"{name}={value}\n" for name, value in self._properties().items())
         (self._folder / "server.properties").write_text("".join(lines))
         if not (self._folder / "log" / "meta.properties").exists():
-            name = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-            arguments = ("format", f"--cluster-id={name}", "-c", "server.properties")
+            arguments = ("format", f"--cluster-id={self._quorum.id}", "-c", "server.properties")
             if self._run("kafka.tools.StorageTool", *arguments).wait():
                 raise self._failure()
-        process, deadline = (
-            self._run("kafka.Kafka", "server.properties"),
-            time.monotonic() + _START_SECONDS,
-        )
-        while process.poll() is None and time.monotonic() < deadline:
+        self._run("kafka.Kafka", "server.properties")
+
+    def wait_until_ready(self) -> None:
+        deadline = time.monotonic() + _START_SECONDS
+        while self.process and self.process.poll() is None and time.monotonic() < deadline:
             try:
                 Cluster(self.address).partition_counts(patience=0.5)
             except InputError:
@@ -119,7 +149,8 @@ def local_broker(folder: Path | None = None, port: int = 0) -> Iterator[LocalBro
     with tempfile.TemporaryDirectory(prefix="gridsentry-kafka-") as scratch:
         broker = LocalBroker(folder or Path(scratch), port)
         try:
-            broker.start()
+            broker.launch()
+            broker.wait_until_ready()
             yield broker
         finally:
             broker.stop()

@@ -15,8 +15,8 @@ from gridsentry.state import State, pack, unpack
 FORMAT = 1
 
 _PART_BYTES = 900_000
-# The format, the checkpoint's number, and how many parts it has.
-_HEADER = struct.Struct("<HQI")
+# The format, the checkpoint's number, how many parts it has, and the CRC-32 of the format and them.
+_HEADER = struct.Struct("<HQII")
 
 
 @dataclass(frozen=True)
@@ -28,29 +28,26 @@ class Checkpoint:
     stage: State
 
     def to_records(self, task: str) -> dict[str, bytes]:
-        data = zlib.compress(pack({"offsets": self.offsets, "stage": self.stage}), 1)
+        data = pack({"offsets": self.offsets, "stage": self.stage})
         parts = [data[start : start + _PART_BYTES] for start in range(0, len(data), _PART_BYTES)]
-        header = _HEADER.pack(FORMAT, self.number, len(parts))
+        header = _HEADER.pack(FORMAT, self.number, len(parts), zlib.crc32(data, FORMAT))
         return {f"{task}/{self.number % 2}/{at}": header + part for at, part in enumerate(parts)}
 
 
 def latest_checkpoint(task: str, records: Mapping[str, bytes]) -> Checkpoint | None:
-    """None if the task has saved nothing. Raises ValueError if nothing that it saved is whole."""
-    slots = [f"{task}/{slot}" for slot in range(2) if f"{task}/{slot}/0" in records]
-    whole = [found for slot in slots if (found := _read_slot(slot, records))]
-    if slots and not whole:
-        raise ValueError(f"the checkpoint of {task} is damaged")
-    return max(whole, key=lambda checkpoint: checkpoint.number, default=None)
+    """The last whole one, of records in the order written."""
+    slots = [key.removesuffix("/0") for key in records if key in (f"{task}/0/0", f"{task}/1/0")]
+    return next(filter(None, (_read_slot(slot, records) for slot in reversed(slots))), None)
 
 
 def _read_slot(slot: str, records: Mapping[str, bytes]) -> Checkpoint | None:
     try:
-        version, number, count = _HEADER.unpack_from(records[f"{slot}/0"])
-        data = zlib.decompress(
-            b"".join(records[f"{slot}/{at}"][_HEADER.size :] for at in range(count))
-        )
+        version, number, count, checksum = _HEADER.unpack_from(records[f"{slot}/0"])
+        data = b"".join(records[f"{slot}/{at}"][_HEADER.size :] for at in range(count))
+        if zlib.crc32(data, version) != checksum:
+            return None
         if version > FORMAT:
             raise GridSentryError(f"A later GridSentry wrote the checkpoint {slot}. Upgrade.")
         return Checkpoint(number, **unpack(data))
-    except (KeyError, TypeError, ValueError, struct.error, zlib.error):
+    except (KeyError, TypeError, ValueError, struct.error):
         return None

@@ -1,7 +1,6 @@
 """Reaching a Kafka cluster: one place for the clients' settings, a writer and a reader."""
 
 import logging
-import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -9,14 +8,21 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Producer, TopicPartition
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Producer,
+    TopicPartition,
+)
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
-from gridsentry.errors import GridSentryError, InputError
+from gridsentry.addresses import parse_address
+from gridsentry.errors import GridSentryError, InputError, UnreachableError
 
 PATIENCE_SECONDS = 6.0
 
-_ADDRESS = re.compile(r"(\[[0-9a-fA-F:]+\]|[\w.-]+):(\d{1,5})")
 _log = logging.getLogger("gridsentry")
 # With the broker down, librdkafka writes twenty lines a second. They go here, unseen by default.
 _client_log = logging.getLogger("librdkafka")
@@ -34,6 +40,14 @@ class Message(NamedTuple):
     clock: int = 0
     key: bytes | None = None
 
+    @property
+    def place(self) -> Place:
+        return self.topic, self.partition
+
+
+class OutOfRangeError(Exception):
+    """The broker no longer has the record that an `exact` reader needs next."""
+
 
 @dataclass
 class Cluster:
@@ -43,8 +57,7 @@ class Cluster:
 
     def __post_init__(self) -> None:
         for part in self.address.split(","):
-            if not (match := _ADDRESS.fullmatch(part)) or not 0 < int(match[2]) < 65536:
-                raise InputError(f"--broker: {part!r} is not HOST:PORT, such as localhost:9092.")
+            parse_address(part, "--broker")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cluster, (self.address,)
@@ -85,7 +98,7 @@ class Cluster:
             if len(starts) == len(ends) == len(places):
                 return {place: range(starts[place], ends[place]) for place in places}
             time.sleep(0.1)
-        raise GridSentryError(f"{self.address} does not serve {places[0][0]}. Is a broker down?")
+        raise UnreachableError(f"{self.address} does not serve {places[0][0]}. Is a broker down?")
 
     def _offsets(self, places: list[Place], which: Any, patience: float) -> dict[Place, int]:
         wanted = {TopicPartition(*place): which for place in places}
@@ -144,17 +157,23 @@ class Writer:
 
 
 class Reader:
-    """Reads partitions from given offsets, outside any group. An offset of 0 means the oldest."""
+    """Reads partitions from given offsets, outside any group.
 
-    def __init__(self, cluster: Cluster, offsets: Mapping[Place, int]) -> None:
+    Unless it is `exact`, it goes on from the oldest record when the next one is gone.
+    """
+
+    def __init__(
+        self, cluster: Cluster, offsets: Mapping[Place, int], *, exact: bool = False
+    ) -> None:
+        self._offsets = dict(offsets)
         self._address, self._unreachable = cluster.address, False
-        self._places, self._paused = set(offsets), set[Place]()
+        self._paused = set[Place]()
         self._consumer = Consumer(
             {
                 **cluster.client_settings,
                 "group.id": "gridsentry-direct",
                 "enable.auto.commit": False,
-                "auto.offset.reset": "earliest",
+                "auto.offset.reset": "error" if exact else "earliest",
                 "fetch.wait.max.ms": 100,
                 "fetch.queue.backoff.ms": 10,
                 "queued.max.messages.kbytes": 16384,
@@ -163,7 +182,7 @@ class Reader:
         )
         self._consumer.assign(
             [
-                TopicPartition(*place, offset or OFFSET_BEGINNING)
+                TopicPartition(*place, offset if offset or exact else OFFSET_BEGINNING)
                 for place, offset in offsets.items()
             ]
         )
@@ -178,18 +197,30 @@ class Reader:
         first = self._consumer.poll(patience)
         batch = [first, *self._consumer.consume(most - 1, 0)] if first is not None else []
         messages = [_message(raw) for raw in batch if not raw.error()]
+        if len(messages) < len(batch) and any(map(_is_out_of_range, batch)):
+            raise OutOfRangeError
         self._unreachable = self._unreachable and not messages
         return messages
 
+    def positions(self) -> dict[Place, int]:
+        """The next offsets. They also pass the markers that a transactional producer leaves."""
+        parts = self._consumer.position([TopicPartition(*place) for place in self._offsets])
+        return self._offsets | {(p.topic, p.partition): p.offset for p in parts if p.offset >= 0}
+
     def read_only(self, places: set[Place]) -> None:
         """Hold the other partitions back."""
-        paused = self._places - places
+        if (paused := self._offsets.keys() - places) == self._paused:
+            return
         self._consumer.pause([TopicPartition(*place) for place in paused - self._paused])
         self._consumer.resume([TopicPartition(*place) for place in self._paused - paused])
         self._paused = paused
 
     def close(self) -> None:
         self._consumer.close()
+
+
+def _is_out_of_range(raw: Any) -> bool:
+    return bool(raw.error() and raw.error().code() == KafkaError._AUTO_OFFSET_RESET)
 
 
 def _message(raw: Any) -> Message:

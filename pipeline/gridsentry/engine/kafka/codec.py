@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import fastavro
@@ -20,8 +21,10 @@ from gridsentry.stages.records import (
     Block,
     Border,
     Frame,
+    Incident,
     Levels,
     Mark,
+    Progress,
     Record,
     Rejected,
     Telemetry,
@@ -30,6 +33,8 @@ from gridsentry.stages.records import (
 
 _MAGIC = b"\xc3\x01"
 _HEADER_BYTES = 10
+# Kafka's usual limit. Compression can carry a far larger record past the broker.
+_MOST_BYTES = 2**20
 _Fields = dict[str, Any]
 
 
@@ -87,6 +92,10 @@ def _frame(fields: _Fields) -> Frame:
     return Frame(fields["partition"], tuple(blocks), tuple(borders))
 
 
+def _levels_fields(levels: Levels) -> _Fields:
+    return {**vars(levels), "reports": [report.to_dict() for report in levels.reports]}
+
+
 def _levels(fields: _Fields) -> Levels:
     return Levels(**{**fields, "reports": tuple(map(Report.from_dict, fields["reports"]))})
 
@@ -111,12 +120,14 @@ _CONVERTERS: dict[type, tuple[Callable[[Any], _Fields], Callable[[_Fields], Reco
     Mark: (vars, lambda fields: Mark(**fields)),
     Border: (_packed, _border),
     Frame: (_frame_fields, _frame),
-    Levels: (asdict, _levels),
+    Levels: (_levels_fields, _levels),
     Window: (_packed, _window),
     Estimate: (_packed, _estimate),
     Command: (vars, lambda fields: Command(**fields)),
     Alarm: (asdict, Alarm.from_dict),
     Rejected: (vars, lambda fields: Rejected(**fields)),
+    Incident: (vars, lambda fields: Incident(**fields)),
+    Progress: (vars, lambda fields: Progress(**fields)),
 }
 
 
@@ -127,17 +138,26 @@ class _Format:
     header: bytes
 
 
-@cache
-def _format(kind: type) -> _Format:
-    text = (bundled("schemas") / f"{kind.__name__.lower()}.avsc").read_text(encoding="utf-8")
-    schema = fastavro.parse_schema(json.loads(text))
+def _read_format(kind: type, path: Path) -> _Format:
+    schema = fastavro.parse_schema(json.loads(path.read_text(encoding="utf-8")))
     mark = fingerprint(to_parsing_canonical_form(schema), "CRC-64-AVRO")
     return _Format(kind, schema, _MAGIC + bytes.fromhex(mark))
 
 
 @cache
+def _format(kind: type) -> _Format:
+    return _read_format(kind, bundled("schemas") / f"{kind.__name__.lower()}.avsc")
+
+
+@cache
 def _formats_by_header() -> dict[bytes, _Format]:
-    return {_format(kind).header: _format(kind) for kind in _CONVERTERS}
+    """With each schema that a release has written, and that has changed since."""
+    earlier = [
+        _read_format(kind, path)
+        for kind in _CONVERTERS
+        for path in bundled("schemas").glob(f"earlier/{kind.__name__.lower()}-*.avsc")
+    ]
+    return {form.header: form for form in [*earlier, *map(_format, _CONVERTERS)]}
 
 
 def encode(record: Record) -> bytes:
@@ -152,6 +172,8 @@ def decode(data: bytes | None, *expected: type) -> Any:
     """A record of one of the `expected` types."""
     if not data:
         raise UndecodableError("the record is empty")
+    if len(data) > _MOST_BYTES:
+        raise UndecodableError(f"the record has {len(data):,} bytes, and the limit is 1 MiB")
     if not data.startswith(_MAGIC):
         raise UndecodableError("the record is not in Avro's single-object encoding")
     form = _formats_by_header().get(data[:_HEADER_BYTES])
@@ -163,7 +185,8 @@ def decode(data: bytes | None, *expected: type) -> Any:
     body = io.BytesIO(data)
     body.seek(_HEADER_BYTES)
     try:
-        fields: Any = fastavro.schemaless_reader(body, form.schema, None)
+        current = None if form is _format(form.kind) else _format(form.kind).schema
+        fields: Any = fastavro.schemaless_reader(body, form.schema, current)
         return _CONVERTERS[form.kind][1](fields)
     except (ValueError, EOFError, IndexError, OverflowError, MemoryError) as error:
         raise UndecodableError(f"the {name} record is damaged: {str(error)[:120]}") from None

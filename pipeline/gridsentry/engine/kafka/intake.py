@@ -1,33 +1,21 @@
 """Feeding a worker's concentrators from the telemetry topics, with the broker's clock."""
 
-import asyncio
 import time
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Mapping
 
-from gridsentry.engine.kafka.cluster import Cluster, Message, Place, Reader, reading
+from gridsentry.engine.kafka.cluster import Cluster, Message, Place, Reader
+from gridsentry.engine.kafka.direct import off_loop, reading_for
 from gridsentry.engine.kafka.tasks import Task, decoded
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.stages.concentrator import Concentrator
 from gridsentry.stages.records import Arrival, Border, Clock, Mark, Rejected, Telemetry
-from gridsentry.times import NEVER
+from gridsentry.times import NEVER, SECOND
 
 _POLL_SECONDS = 0.05
-_PROBE_SECONDS = 0.2
+# After a broker's absence, producers get this long to reconnect and send what they have kept.
+_RECONNECT_SECONDS = 10.0
 # With this many values waiting, read only the topic that is furthest behind.
 _MOST_BACKLOG = 1_500_000
-
-_Result = TypeVar("_Result")
-
-
-async def off_loop(call: Callable[[], _Result]) -> _Result:
-    """Run a blocking call in a thread. If cancelled, let it end before its client is closed."""
-    running = asyncio.ensure_future(asyncio.to_thread(call))
-    try:
-        return await asyncio.shield(running)
-    except asyncio.CancelledError:
-        await asyncio.wait([running])
-        raise
 
 
 class Intake:
@@ -36,56 +24,69 @@ class Intake:
         self._area_of = {
             place: source
             for task in tasks
-            for source, place in topics.inputs_of(task.home[1]).items()
+            for source, place in topics.inputs_of(task.role.home[1]).items()
             if place in task.offsets
         }
         self._borders = topics.name("borders")
         self._readers = {p: [task for task in tasks if p in task.offsets] for p in self._area_of}
-        self._next = {p: min(task.offsets[p] for task in self._readers[p]) for p in self._area_of}
         self._read_through = dict.fromkeys(self._area_of.values(), NEVER)
+        self._held_until = dict.fromkeys(self._area_of, 0.0)
         # The broker's clock less our monotonic one, from below. Our wall clock may be wrong.
         self._broker_lead: int | None = None
+        self._probe: tuple[Mapping[Place, int], float] | None = None
+
+    def hear_of(self, ends: Mapping[Place, int], asked: float) -> None:
+        """The ends as the broker gave them after the monotonic time `asked`."""
+        self._probe = ends, asked
+        for place in self._area_of.keys() - ends.keys():
+            self._held_until[place] = time.monotonic() + _RECONNECT_SECONDS
 
     async def run(self) -> None:
-        with reading(self._cluster, self._next) as reader:
-            async with asyncio.TaskGroup() as group:
-                group.create_task(self._probe_ends())
-                while True:
-                    for message in await off_loop(lambda: reader.read(_POLL_SECONDS)):
-                        self._take(message)
-                    clock = Clock(self._read_through)
-                    for task in self._tasks:
-                        task.tell(clock)
-                    self._hold_back(reader)
+        while self._tasks:
+            async with reading_for(self._cluster, self._readers) as reader:
+                await self._follow(reader)
 
-    def _take(self, message: Message) -> None:
-        place = (message.topic, message.partition)
-        is_border, area = message.topic == self._borders, self._area_of[place]
+    async def _follow(self, reader: Reader) -> None:
+        while True:
+            messages = await off_loop(lambda: reader.read(_POLL_SECONDS))
+            now = time.monotonic()
+            for message in messages:
+                self._take(message, now)
+            if self._probe:
+                self._note_ends(*self._probe, reader.positions(), now)
+                self._probe = None
+            clock = Clock(self._read_through)
+            for task in self._tasks:
+                task.tell(clock)
+            self._hold_back(reader)
+
+    def _take(self, message: Message, now: float) -> None:
+        place, is_border = message.place, message.topic == self._borders
+        area = self._area_of[place]
         record = decoded(message, Border) if is_border else decoded(message, Telemetry, Mark)
+        arrival = None if isinstance(record, Rejected) else Arrival(area, record, message.clock)
         for task in self._readers[place]:
-            if not isinstance(record, Rejected):
-                task.take(message, Arrival(area, record, message.clock))
-            else:
-                task.take(message, record if is_border or task.stage.own_area == area else None)
-        self._next[place], self._read_through[area] = message.offset + 1, message.clock
-        lead = message.clock - time.monotonic_ns() // 1000
+            # Neighbours read this topic too; one rejection is enough.
+            task.take(message, arrival or (record if is_border or task.role.area == area else None))
+        if now >= self._held_until[place]:
+            self._read_through[area] = message.clock
+        lead = message.clock - int(time.monotonic() * SECOND)
         self._broker_lead = max(lead, self._broker_lead or lead)
 
-    async def _probe_ends(self) -> None:
+    def _note_ends(
+        self, ends: Mapping[Place, int], asked: float, positions: Mapping[Place, int], now: float
+    ) -> None:
         """Only the broker can say that a topic is read to its end: we may have been frozen."""
-        while True:
-            asked = time.time_ns() // 1000
-            if self._broker_lead is not None:
-                asked = time.monotonic_ns() // 1000 + self._broker_lead
-            ends = await off_loop(lambda: self._cluster.ends(list(self._next), patience=1.0))
-            await asyncio.sleep(_PROBE_SECONDS)
-            for place, end in ends.items():
-                if self._next[place] >= end:
-                    area = self._area_of[place]
-                    self._read_through[area] = max(self._read_through[area], asked)
+        lead = self._broker_lead or int((time.time() - time.monotonic()) * SECOND)
+        for place, area in self._area_of.items():
+            if place in ends and positions[place] >= ends[place] and now >= self._held_until[place]:
+                self._read_through[area] = max(self._read_through[area], int(asked * SECOND) + lead)
 
     def _hold_back(self, reader: Reader) -> None:
         wanted: set[Place] = set(self._area_of)
         if sum(task.stage.backlog for task in self._tasks) > _MOST_BACKLOG:
-            wanted = {min(wanted, key=lambda place: self._read_through[self._area_of[place]])}
+            least = min(self._read_through.values())
+            wanted = {
+                place for place in wanted if self._read_through[self._area_of[place]] == least
+            }
         reader.read_only(wanted)

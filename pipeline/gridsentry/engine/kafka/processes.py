@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 
 from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.topics import Topics
@@ -36,49 +36,60 @@ def stop_processes(processes: list["subprocess.Popen[bytes]"]) -> None:
 
 
 class Workers:
-    def __init__(self, plan: Plan, count: int) -> None:
+    def __init__(self, plan: Plan, cluster: Cluster, topics: Topics, *, replay: bool) -> None:
+        self.plan, self._rest = plan, (cluster, topics, replay)
         self.processes: list[subprocess.Popen[bytes]] = []
-        self._duties: list[int | None] = [None] * count
-        self._all_duties = len(plan.partitions) + 1
+        self._duties: dict[int, int] = {}
 
-    def listen(self, index: int) -> None:
+    def start(self, name: str | None = None) -> "subprocess.Popen[bytes]":
+        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
+        child = subprocess.Popen(command, stdin=pipe, stdout=pipe, start_new_session=True)
+        self.processes.append(child)
+        # Simulating thresholds here spares each child the work.
+        plan = self.plan
+        job = pickle.dumps((plan.site, plan.given_timing, plan.thresholds, name, *self._rest))
+        threading.Thread(target=self._attend, args=[child, job], daemon=True).start()
+        return child
+
+    def _attend(self, child: "subprocess.Popen[bytes]", job: bytes) -> None:
         """Each child prints how many duties it has whenever that changes."""
-        for line in self.processes[index].stdout or ():
-            self._duties[index] = int(line)
+        assert child.stdin
+        assert child.stdout
+        with suppress(BrokenPipeError), child.stdin, child.stdout:
+            child.stdin.write(job)
+            child.stdin.flush()
+            for line in child.stdout:
+                self._duties[child.pid] = int(line)
+
+    @property
+    def running(self) -> list["subprocess.Popen[bytes]"]:
+        return [process for process in self.processes if process.poll() is None]
 
     def check(self) -> None:
-        if all(process.poll() is not None for process in self.processes):
+        if not self.running:
             raise GridSentryError("The workers have stopped; their messages are above.")
 
     def wait_until_ready(self) -> None:
-        deadline = time.monotonic() + _START_SECONDS
-        while None in self._duties or sum(filter(None, self._duties)) != self._all_duties:
-            if time.monotonic() > deadline or any(p.poll() is not None for p in self.processes):
-                raise GridSentryError("The workers did not start; any message of theirs is above.")
+        deadline, running = time.monotonic() + _START_SECONDS, self.running
+        while self.running == running and time.monotonic() < deadline:
+            duties = [self._duties.get(process.pid) for process in running]
+            if None not in duties and sum(filter(None, duties)) == len(self.plan.partitions) + 1:
+                return
             time.sleep(0.1)
+        raise GridSentryError("The workers did not start; any message of theirs is above.")
 
 
 @contextmanager
 def running_workers(
     plan: Plan, cluster: Cluster, topics: Topics, count: int, *, replay: bool = False
 ) -> Iterator[Workers]:
-    workers = Workers(plan, count)
-    # Simulating thresholds here spares each child the work.
-    job = pickle.dumps((plan.site, plan.given_timing, plan.thresholds, cluster, topics, replay))
-    with ExitStack() as stack:
-        try:
-            for _ in range(count):
-                command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
-                child = subprocess.Popen(command, stdin=pipe, stdout=pipe, start_new_session=True)
-                workers.processes.append(stack.enter_context(child))
-            for index, child in enumerate(workers.processes):
-                assert child.stdin
-                child.stdin.write(job)
-                child.stdin.flush()
-                threading.Thread(target=workers.listen, args=[index], daemon=True).start()
-            yield workers
-        finally:
-            stop_processes(workers.processes)
+    workers = Workers(plan, cluster, topics, replay=replay)
+    try:
+        for _ in range(count):
+            workers.start()
+        yield workers
+    finally:
+        stop_processes(workers.processes)
 
 
 def _stop_with_parent() -> None:
@@ -90,14 +101,16 @@ def _child() -> None:
     from gridsentry.engine.kafka.worker import run_worker
 
     logging.disable(logging.CRITICAL)
-    site, timing, thresholds, cluster, topics, replay = pickle.load(sys.stdin.buffer)
+    site, timing, thresholds, name, cluster, topics, replay = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_stop_with_parent, daemon=True).start()
     plan = Plan(site, timing)
     plan.thresholds = thresholds
+
+    def tell(duties: list[str]) -> None:
+        print(len(duties), flush=True)
+
     try:
-        run_worker(
-            plan, cluster, topics, replay=replay, on_assigned=lambda d: print(len(d), flush=True)
-        )
+        run_worker(plan, cluster, topics, name=name, replay=replay, on_assigned=tell)
     except GridSentryError as error:
         sys.exit(str(error))
 

@@ -3,16 +3,16 @@
 import logging
 from collections import OrderedDict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, get_args
 
-from gridsentry.detect.base import Command, Estimate
+from gridsentry.detect.base import Command
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Writer, reading
 from gridsentry.engine.kafka.tasks import decoded
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.errors import GridSentryError
 from gridsentry.stages.alarm import Alarm
-from gridsentry.stages.records import Arrival, Levels, Mark, Rejected, Window
+from gridsentry.stages.records import Arrival, Record, Rejected
 
 _IDS_REMEMBERED = 100_000
 _PUBLISH_PATIENCE_SECONDS = 60.0
@@ -81,10 +81,10 @@ def read_topics(
             if ends and idle > 2 * PATIENCE_SECONDS:
                 raise GridSentryError(f"{cluster.address} has stopped answering.")
             for message in messages:
-                place = (message.topic, message.partition)
+                place = message.place
                 if message.offset + 1 >= ends.get(place, 0):
                     ends.pop(place, None)
-                record = decoded(message, Alarm, Mark, Levels, Window, Estimate, Command, Rejected)
+                record = decoded(message, *get_args(Record))
                 if isinstance(record, Rejected) and place != topics.place("rejected"):
                     _log.warning("Skipped %s at %d: %s.", place[0], message.offset, record.reason)
                 elif not isinstance(record, Alarm) or _is_new(record.id, seen):

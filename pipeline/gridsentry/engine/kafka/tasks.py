@@ -1,15 +1,22 @@
 """A task: one stage, and how far it has read."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from gridsentry.engine.kafka.checkpoints import Checkpoint, latest_checkpoint
+from gridsentry.engine.kafka.checkpoints import Checkpoint
 from gridsentry.engine.kafka.cluster import Message, Place
 from gridsentry.engine.kafka.codec import UndecodableError, decode
-from gridsentry.stages.records import Record, Rejected, Stage
+from gridsentry.stages.records import Incident, Record, Rejected, Stage
 
 _REJECTED_BYTES = 65536
+# A large state is saved less often, so that saving costs about this much a task.
+_SAVED_BYTES_A_SECOND = 200_000
+_LONGEST_UNSAVED_SECONDS = 10.0
 _log = logging.getLogger("gridsentry")
 
 _Stage = TypeVar("_Stage", bound=Stage)
@@ -23,58 +30,86 @@ def decoded(message: Message, *expected: type) -> Any:
         return Rejected(str(error))
 
 
-class Task(Generic[_Stage]):
-    """`home` is the partition of the state topic that keeps its checkpoints."""
+@dataclass(frozen=True)
+class Role:
+    """`home` keeps the task's checkpoints. `sources` has each partition that it reads, by area."""
 
+    kind: str
+    area: str
+    home: Place
+    sources: Mapping[Place, str]
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}-{self.home[1]}"
+
+
+class Task(Generic[_Stage]):
     def __init__(
         self,
-        name: str,
+        role: Role,
         stage: _Stage,
-        home: Place,
-        sources: Sequence[Place],
+        offsets: dict[Place, int],
         write: Callable[[Record], None],
+        saves: int = 0,
     ) -> None:
-        self.name, self.stage, self.home = name, stage, home
-        self.offsets = dict.fromkeys(sources, 0)
-        self._write = write
-        self._number = 0
-        self._changed = False
-
-    def load(self, saved: Mapping[str, bytes]) -> None:
-        try:
-            checkpoint = latest_checkpoint(self.name, saved)
-        except ValueError as fault:
-            _log.warning("Starting from the oldest record: %s.", fault)
-            return
-        if checkpoint:
-            self._number = checkpoint.number
-            self.offsets = {place: checkpoint.offsets.get(place[0], 0) for place in self.offsets}
-            self.stage.restore(checkpoint.stage)
+        self.role, self.stage, self.offsets = role, stage, offsets
+        self.counts = Counter[str]()
+        self.saved_bytes = 0
+        self._write, self._saves = write, saves
+        self._changed, self._saved_at = True, -math.inf
 
     def take(self, message: Message, record: Any) -> None:
         """Step on a message's record, unless it has been seen. None only moves the offset."""
-        place = (message.topic, message.partition)
+        place = message.place
         if message.offset < self.offsets[place]:
             return
         self.offsets[place], self._changed = message.offset + 1, True
         if record is None:
             return
+        self.counts["read"] += 1
         for output in [record] if isinstance(record, Rejected) else self.stage.step(record):
             if isinstance(output, Rejected):
                 value = (message.value or b"")[:_REJECTED_BYTES]
                 output = Rejected(output.reason, *place, message.offset, value)
-            self._write(output)
+            self._send(output)
 
     def tell(self, news: Any) -> None:
         """Step on an input that is on no topic."""
         for output in self.stage.step(news):
             self._changed = True
-            self._write(output)
+            self._send(output)
 
-    def checkpoint(self) -> dict[str, bytes]:
-        """The records to save, once all that it has written so far is delivered."""
-        if not self._changed:
+    def _send(self, output: Record) -> None:
+        self.counts["rejected" if isinstance(output, Rejected) else "written"] += 1
+        self._write(output)
+
+    def confine(self, place: Place, span: range) -> None:
+        """Go on from the oldest record if the next one is no longer on the broker."""
+        offset, topic = self.offsets[place], place[0]
+        if span.start <= offset <= span.stop:
+            return
+        summary = f"{span.start - offset:,} records of {topic} were deleted before they were read"
+        if offset > span.stop:
+            summary = f"{topic} has lost its latest records, or was made anew"
+        self.report(self.role.sources[place], f"lost {topic}", summary)
+        self.offsets[place], self._changed = span.start, True
+
+    def report(self, area: str, cause: str, summary: str) -> None:
+        _log.warning("%s.", summary)
+        self._send(Incident(area, cause, summary, time.time_ns() // 1000))
+
+    @property
+    def next_offsets(self) -> dict[str, int]:
+        return {topic: offset for (topic, _), offset in self.offsets.items()}
+
+    def checkpoint(self, *, last: bool = False) -> dict[str, bytes]:
+        """The records to save, if any are due, once all that it has written is delivered."""
+        rest = min(self.saved_bytes / _SAVED_BYTES_A_SECOND, _LONGEST_UNSAVED_SECONDS)
+        if not self._changed or not (last or time.monotonic() >= self._saved_at + rest):
             return {}
-        self._number, self._changed = self._number + 1, False
-        offsets = {topic: offset for (topic, _), offset in self.offsets.items()}
-        return Checkpoint(self._number, offsets, self.stage.snapshot()).to_records(self.name)
+        self._saves, self._changed, self._saved_at = self._saves + 1, False, time.monotonic()
+        saved = Checkpoint(self._saves, self.next_offsets, self.stage.snapshot())
+        records = saved.to_records(self.role.name)
+        self.saved_bytes = sum(map(len, records.values()))
+        return records

@@ -19,8 +19,10 @@ from gridsentry.stages.records import (
     Arrival,
     Border,
     Frame,
+    Incident,
     Levels,
     Mark,
+    Progress,
     Record,
     Telemetry,
     Window,
@@ -49,7 +51,7 @@ class Topic:
 
 class Topics:
     def __init__(self, settings: Settings, prefix: str | None = None) -> None:
-        self._prefix, self._areas = prefix or settings.name, settings.areas
+        self._prefix, self.areas = prefix or settings.name, settings.areas
 
     def name(self, key: str, area: str = "") -> str:
         return ".".join(filter(None, (self._prefix, key, area)))
@@ -60,7 +62,7 @@ class Topics:
 
     def inputs_of(self, partition: int) -> dict[str, Place]:
         """Where each source that a concentrator may name is."""
-        telemetry = {area: self.place("telemetry", area) for area in self._areas}
+        telemetry = {area: self.place("telemetry", area) for area in self.areas}
         return {**telemetry, borders_of(partition): (self.name("borders"), partition)}
 
     def all(self) -> list[Topic]:
@@ -69,11 +71,11 @@ class Topics:
             config, retention = dict(entry.get("config", {})), entry.get("retention")
             if retention:
                 config["retention.ms"] = str(int(parse_duration(retention) / 1000))
-            partitions = len(self._areas) + 1 if entry["partitions"] == "per-area" else 1
+            partitions = len(self.areas) + 1 if entry["partitions"] == "per-area" else 1
             access = (entry["writers"], entry["readers"], entry["description"])
             topics += [
                 Topic(self.name(key, area), partitions, retention, *access, config)
-                for area in (self._areas if entry["partitions"] == "topic-per-area" else [""])
+                for area in (self.areas if entry["partitions"] == "topic-per-area" else [""])
             ]
         return topics
 
@@ -127,6 +129,10 @@ class Topics:
                 place = (self.name("borders"), record.partition)
             case Levels():
                 place, key = self.place("levels"), record.lane
+            case Incident():
+                place, key = self.place("levels"), record.cause
+            case Progress():
+                place, key = self.place("progress"), record.task
             case Window():
                 place, key = self.place("windows"), record.lane
             case Estimate():

@@ -1,35 +1,33 @@
-"""The worker: Faust gives it partitions, their records and their saved state.
-
-Faust's own offsets and per-record table writes can lose or repeat work across a crash, so the
-offset in each checkpoint is the authority, and whatever Faust skips is read directly.
-"""
+"""The worker: runs the tasks of the partitions that its group gives it, and saves their state."""
 
 import asyncio
 import logging
+import os
 import signal
+import socket
 import tempfile
-import uuid
+import time
 from collections.abc import Callable, Coroutine
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-import faust
-import mode
-
-from gridsentry.engine.kafka.cluster import Cluster, Message, Place, Writer, reading
-from gridsentry.engine.kafka.intake import Intake, off_loop
-from gridsentry.engine.kafka.tasks import Task, decoded
+from gridsentry.addresses import Address
+from gridsentry.engine.kafka.cluster import Cluster, Message, Place, Writer
+from gridsentry.engine.kafka.direct import off_loop, patiently
+from gridsentry.engine.kafka.follower import Follower
+from gridsentry.engine.kafka.group import SESSION_SECONDS, Group
+from gridsentry.engine.kafka.intake import Intake
+from gridsentry.engine.kafka.monitoring import Vitals, serving
+from gridsentry.engine.kafka.progress import progress_of
+from gridsentry.engine.kafka.recovery import AREA, CONCENTRATOR, Recovery
+from gridsentry.engine.kafka.tasks import Task
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.engine.local import warm_up
-from gridsentry.errors import GridSentryError
 from gridsentry.site.plan import Plan
-from gridsentry.stages.area import AreaStage
-from gridsentry.stages.concentrator import Concentrator
-from gridsentry.stages.fusion import Fusion
-from gridsentry.stages.records import Frame, Levels
 
 _CHECKPOINT_SECONDS = 1.0
-_SESSION_SECONDS = 6.0
+_PROBE_SECONDS = 0.2
 _STOP_SECONDS = 4.0
 _log = logging.getLogger("gridsentry")
 
@@ -41,16 +39,25 @@ def run_worker(
     *,
     name: str | None = None,
     replay: bool = False,
+    listen: Address | None = None,
     on_assigned: Callable[[list[str]], None] = lambda _: None,
 ) -> None:
     """Until SIGINT or SIGTERM. With a `name`, a restart takes its partitions back at once."""
-    topics.create(cluster)
-    warm_up(plan)
+    vitals = Vitals(plan.settings.name, name or f"{socket.gethostname()}-{os.getpid()}")
 
     async def serve(scratch: str) -> None:
-        await _Worker(plan, cluster, topics, name, replay, on_assigned, scratch).serve()
+        worker = _Worker(plan, cluster, topics, vitals, replay, on_assigned)
+        callbacks: dict[str, Any] = {"on_assigned": worker.assign, "on_message": worker.offer}
+        await worker.serve(
+            Group(cluster, topics, vitals.worker, scratch, static=bool(name), **callbacks)
+        )
 
-    with tempfile.TemporaryDirectory(prefix="gridsentry-") as scratch:
+    topics.create(cluster)
+    with (
+        serving(vitals, listen) if listen else nullcontext(),
+        tempfile.TemporaryDirectory(prefix="gridsentry-") as scratch,
+    ):
+        warm_up(plan)
         asyncio.run(serve(scratch))
 
 
@@ -60,52 +67,45 @@ class _Worker:
         plan: Plan,
         cluster: Cluster,
         topics: Topics,
-        name: str | None,
+        vitals: Vitals,
         replay: bool,
         on_assigned: Callable[[list[str]], None],
-        scratch: str,
     ) -> None:
-        self._plan, self._cluster, self._replay = plan, cluster, replay
-        self._on_assigned = on_assigned
-        self._topics = topics
+        self._plan, self._cluster, self._topics = plan, cluster, topics
+        self._vitals, self._on_assigned = vitals, on_assigned
         self._writer = Writer(cluster)
         self._write = partial(topics.write, self._writer)
+        self._recovery = Recovery(plan, cluster, topics, self._write, replay=replay)
         self._stopped: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._tasks: list[Task[Any]] = []
-        self._by_source: dict[Place, Task[Any]] = {}
-        # Direct reading that goes on beside Faust's: by partition, and None for the telemetry.
-        self._jobs: dict[Place | None, asyncio.Task[None]] = {}
-        self._ends: dict[Place, int] = {}
+        self._assignments = asyncio.Queue[tuple[set[Place], bool]]()
+        self._feeding: list[asyncio.Task[None]] = []
+        self._feed([])
         self._saving = asyncio.Lock()
-        self._app = app = _faust_app(topics.name("workers"), cluster, name, scratch)
-        self._expected = {topics.name("frames"): Frame, topics.name("levels"): Levels}
-        self._tables = {}
-        for source, state in (("frames", "area-state"), ("levels", "fusion-state")):
-            app.agent(app.topic(topics.name(source)), name=source)(self._agent)
-            changelog = app.topic(topics.name(state), acks=False, allow_empty=True)
-            self._tables[topics.name(state)] = app.Table(
-                state, changelog_topic=changelog, key_type=bytes, value_type=bytes
-            )
-        app.on_partitions_revoked.connect(self._on_revoked)
-        app.on_rebalance_complete.connect(self._on_recovered)
 
-    async def serve(self) -> None:
+    def assign(self, places: set[Place], was_away: bool) -> None:
+        self._assignments.put_nowait((places, was_away))
+
+    def offer(self, message: Message) -> None:
+        self._follower.offer(message)
+
+    async def serve(self, group: Group) -> None:
         loop = asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, self._stop)
-        chores = [self._spawn(self._run_faust()), self._spawn(self._checkpoint_regularly())]
+        work = (group.run(), self._take_assignments(), self._probe(), self._save_regularly())
+        chores = [self._spawn(chore) for chore in work]
         try:
             await self._stopped
-            await asyncio.wait([asyncio.ensure_future(self._checkpoint())], timeout=_STOP_SECONDS)
+            saving = self._spawn(self._save(self._tasks, last=True))
+            await asyncio.wait([saving], timeout=_STOP_SECONDS)
+            await off_loop(lambda: self._writer.flush(_STOP_SECONDS if saving.done() else 0))
         finally:
-            self._drop_tasks()
+            self._feed([])
             for chore in chores:
                 chore.cancel()
-            await asyncio.wait([asyncio.ensure_future(self._app.stop())], timeout=_STOP_SECONDS)
+            await asyncio.wait([asyncio.ensure_future(group.leave())], timeout=_STOP_SECONDS)
 
     def _stop(self, failure: BaseException | None = None) -> None:
-        while isinstance(failure, BaseExceptionGroup):
-            failure = failure.exceptions[0]
         if self._stopped.done():
             return
         if failure:
@@ -124,137 +124,68 @@ class _Worker:
         job.add_done_callback(watch)
         return job
 
-    async def _run_faust(self) -> None:
-        await self._app.start()
-        while not (self._app.crashed or self._app.should_stop):
-            await asyncio.sleep(0.2)
-        raise GridSentryError(f"The worker has stopped: {self._app.crash_reason!r}")
-
-    async def _agent(self, stream: Any) -> None:
-        async for event in stream.events():
-            raw = event.message
-            place, message = (
-                (raw.topic, raw.partition),
-                Message(raw.topic, raw.partition, raw.offset, raw.value),
-            )
-            task = self._by_source.get(place)
-            if task and message.offset == task.offsets[place]:
-                task.take(message, decoded(message, self._expected[raw.topic]))
-            elif task and message.offset > task.offsets[place]:
-                self._ends[place] = max(self._ends.get(place, 0), message.offset + 1)
-                if place not in self._jobs or self._jobs[place].done():
-                    self._jobs[place] = self._spawn(self._catch_up(task, place))
-
-    async def _catch_up(self, task: Task[Any], place: Place) -> None:
-        """Read directly, to the partition's end and past anything that Faust has shown."""
-        while not (ends := await off_loop(lambda: self._cluster.ends([place], patience=1.0))):
-            await asyncio.sleep(0.2)
-        self._ends[place] = max(self._ends.get(place, 0), ends[place])
-        if task.offsets[place] >= self._ends[place]:
-            return
-        with reading(self._cluster, {place: task.offsets[place]}) as reader:
-            while task.offsets[place] < self._ends[place]:
-                for message in await off_loop(lambda: reader.read(0.1, most=200)):
-                    if message.offset >= task.offsets[place]:
-                        task.take(message, decoded(message, self._expected[message.topic]))
-                        await asyncio.sleep(0)
-
-    async def _on_revoked(self, *_: Any, **__: Any) -> None:
-        self._drop_tasks()
-
-    def _drop_tasks(self) -> None:
-        for job in self._jobs.values():
-            job.cancel()
-        self._tasks, self._by_source, self._jobs = [], {}, {}
-
-    async def _on_recovered(self, *_: Any, **__: Any) -> None:
-        try:
-            self._take_up(
-                {(part.topic, part.partition) for part in self._app.consumer.assignment()}
-            )
-        except Exception as failure:
-            self._stop(failure)
-
-    def _take_up(self, assigned: set[Place]) -> None:
-        """Drop all working state, and go on from the tables'."""
-        self._drop_tasks()
-        plan, topics, concentrators, duties = self._plan, self._topics, [], []
-        for partition in plan.partitions:
-            frames, home = (
-                (topics.name("frames"), partition),
-                (topics.name("area-state"), partition),
-            )
-            if frames in assigned:
-                stage = Concentrator(plan, partition, replay=self._replay)
-                sources = [topics.inputs_of(partition)[source] for source in stage.sources]
-                concentrators.append(
-                    Task(f"concentrator-{partition}", stage, home, sources, self._write)
-                )
-                area = AreaStage(plan, partition)
-                self._by_source[frames] = Task(
-                    f"area-{partition}", area, home, [frames], self._write
-                )
-                duties.append(f"area {stage.own_area}" if stage.own_area else "site-wide detection")
-        if (levels := topics.place("levels")) in assigned:
-            fusion, home = Fusion(plan, replay=self._replay), topics.place("fusion-state")
-            self._by_source[levels] = Task("fusion", fusion, home, [levels], self._write)
-            duties.append("fusion")
-        self._tasks = [*concentrators, *self._by_source.values()]
-        for task in self._tasks:
-            saved = self._tables[task.home[0]].data.data
-            task.load({key.decode(errors="replace"): value for key, value in saved.items()})
-        for place, task in self._by_source.items():
-            self._jobs[place] = self._spawn(self._catch_up(task, place))
-        if concentrators:
-            self._jobs[None] = self._spawn(Intake(self._cluster, topics, concentrators).run())
-        _log.info("Ready: running %s.", ", ".join(duties) or "nothing, as a spare")
-        self._on_assigned(duties)
-
-    async def _checkpoint_regularly(self) -> None:
+    async def _take_assignments(self) -> None:
+        """Tasks that stay here run on through a rebalance: any repeat of theirs is dropped."""
         while True:
-            await asyncio.sleep(_CHECKPOINT_SECONDS)
-            await self._checkpoint()
+            places, was_away = await self._assignments.get()
+            roles = self._recovery.roles(places)
+            kept = [task for task in self._tasks if task.role in roles and not was_away]
+            if leaving := [task for task in self._tasks if task not in kept]:
+                self._feed(kept)
+                await self._save([] if was_away else leaving, last=True)
+            if new := [role for role in roles if role not in [task.role for task in kept]]:
+                self._feed(kept + await patiently(partial(self._recovery.resume, new)))
+            duties = [
+                "fusion" if role.kind != AREA else f"area {role.area or 'site-wide'}"
+                for role in roles
+                if role.kind != CONCENTRATOR
+            ]
+            self._vitals.has_joined = True
+            _log.info("Ready: running %s.", ", ".join(duties) or "nothing, as a spare")
+            self._on_assigned(duties)
 
-    async def _checkpoint(self) -> None:
+    def _feed(self, tasks: list[Task[Any]]) -> None:
+        for job in self._feeding:
+            job.cancel()
+        self._tasks = self._vitals.tasks = tasks
+        concentrators = [task for task in tasks if task.role.kind == CONCENTRATOR]
+        self._intake = Intake(self._cluster, self._topics, concentrators)
+        self._follower = Follower(self._cluster, [t for t in tasks if t not in concentrators])
+        feeds = (self._intake, self._follower) if tasks else ()
+        self._feeding = [self._spawn(feed.run()) for feed in feeds]
+
+    async def _probe(self) -> None:
+        """Ask where each source ends, and give the readers a moment to get there."""
+        while True:
+            intake, follower, asked = self._intake, self._follower, time.monotonic()
+            places = {self._topics.place("levels"), *(p for t in self._tasks for p in t.offsets)}
+            ends = await off_loop(partial(self._cluster.ends, list(places), patience=1.0))
+            self._vitals.hear_of(ends, everything=len(ends) == len(places))
+            await asyncio.sleep(_PROBE_SECONDS)
+            intake.hear_of(ends, asked)
+            follower.hear_of(ends)
+
+    async def _save_regularly(self) -> None:
+        while True:
+            before = time.monotonic()
+            await asyncio.sleep(_CHECKPOINT_SECONDS)
+            # After a freeze, others may have our partitions, and a newer state than ours.
+            frozen = time.monotonic() > before + SESSION_SECONDS
+            await (asyncio.sleep(SESSION_SECONDS) if frozen else self._save(self._tasks))
+
+    async def _save(self, tasks: list[Task[Any]], *, last: bool = False) -> None:
         """Snapshot, await the delivery of all that led to it, and only then save it."""
         async with self._saving:
-            tasks = self._tasks
-            pending = [(task.home, task.checkpoint()) for task in tasks]
-            while not await off_loop(lambda: self._writer.flush(0.2)):
-                pass
-            if tasks is not self._tasks:
-                return
-            sends = []
-            for (topic, partition), records in pending:
+            worker, plan = self._vitals.worker, self._plan.id
+            pending = [(t, t.checkpoint(last=last), progress_of(t, worker, plan)) for t in tasks]
+            await self._deliver()
+            for task, records, _ in pending:
                 for key, value in records.items():
-                    sends.append(self._tables[topic].send_changelog(partition, key.encode(), value))
-                    self._tables[topic].data[key.encode()] = value
-            await asyncio.gather(*sends)
+                    self._writer.send(task.role.home, key, value)
+            await self._deliver()
+            for *_, progress in pending:
+                self._write(progress)
 
-
-def _faust_app(group: str, cluster: Cluster, name: str | None, scratch: str) -> Any:
-    return faust.App(
-        group,
-        broker=[f"aiokafka://{address}" for address in cluster.address.split(",")],
-        consumer_group_instance_id=name,
-        # The assignor tells members apart by this.
-        canonical_url=f"worker://{name or uuid.uuid4().hex}",
-        store="memory://",
-        datadir=scratch,
-        key_serializer="raw",
-        value_serializer="raw",
-        web_enabled=False,
-        agent_supervisor=mode.CrashingSupervisor,
-        table_standby_replicas=0,
-        stream_wait_empty=False,
-        stream_recovery_delay=0,
-        stream_buffer_maxsize=64,
-        topic_allow_declare=False,
-        topic_disable_leader=True,
-        broker_session_timeout=_SESSION_SECONDS,
-        broker_heartbeat_interval=1.0,
-        broker_rebalance_timeout=15.0,
-        broker_request_timeout=20.0,
-        producer_request_timeout=20.0,
-        producer_acks=-1,
-    )
+    async def _deliver(self) -> None:
+        while not await off_loop(lambda: self._writer.flush(0.2)):
+            pass

@@ -1,0 +1,36 @@
+from gridsentry.cli.arguments import Broker, Json, SiteFolder
+
+
+def status(site: SiteFolder, broker: Broker, json: Json = False) -> None:
+    """Show each area's owner, lag, last scan, missing share and open alarms."""
+    from gridsentry.alerts.terminal import alarm_line, table
+    from gridsentry.cli.output import log, print_json, results
+    from gridsentry.engine.kafka.cluster import Cluster
+    from gridsentry.engine.kafka.status import open_episodes, read_status
+    from gridsentry.engine.kafka.streams import read_alarms
+    from gridsentry.engine.kafka.topics import Topics
+    from gridsentry.site.folder import read_settings
+
+    cluster, topics = Cluster(broker), Topics(read_settings(site))
+    alarms = open_episodes(read_alarms(cluster, topics))
+    areas = read_status(cluster, topics, alarms)
+    if len({area.plan for area in areas if area.owner and area.plan}) > 1:
+        log.warning("The workers run different fits or settings. Restart those that are behind.")
+    if json:
+        for area in areas:
+            print_json(area.to_json())
+        return
+    rows = [
+        (
+            area.area,
+            area.owner or "NOBODY",
+            f"{area.lag:,}",
+            area.to_json()["last_scan"] or "",
+            "" if area.missing is None else f"{area.missing:.1%}",
+            area.open_alarms,
+        )
+        for area in areas
+    ]
+    results.print(table(["Area", "Owner", "Lag", "Last scan", "Missing", "Open alarms"], rows))
+    for alarm in alarms:
+        results.print(alarm_line(alarm), soft_wrap=True)

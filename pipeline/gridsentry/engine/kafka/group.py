@@ -1,0 +1,93 @@
+"""Faust's part: the group that shares the partitions out, and agents that bring their new records.
+
+Faust starts at each partition's end and commits nothing. Its offsets can run past the saved state,
+so those in the checkpoints are the authority, and whatever it does not bring is read directly.
+"""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+import faust
+import mode
+from faust.app.base import BootStrategy
+
+from gridsentry.engine.kafka.cluster import Cluster, Message, Place
+from gridsentry.engine.kafka.topics import Topics
+from gridsentry.errors import GridSentryError
+
+SESSION_SECONDS = 6.0
+
+
+class _OnlyConsuming(BootStrategy):  # type: ignore[misc]
+    enable_web = False
+    enable_kafka_producer = False
+
+
+class _App(faust.App):  # type: ignore[misc]
+    BootStrategy = _OnlyConsuming
+
+
+class Group:
+    """`on_assigned` is also told whether others may have had this worker's partitions meanwhile.
+
+    A `static` member that comes back within the session takes its partitions with no rebalance.
+    """
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        topics: Topics,
+        member: str,
+        scratch: str,
+        *,
+        static: bool,
+        on_assigned: Callable[[set[Place], bool], None],
+        on_message: Callable[[Message], None],
+    ) -> None:
+        self._on_assigned, self._on_message = on_assigned, on_message
+        self._generation = 0
+        self._app = app = _App(
+            topics.name("workers"),
+            broker=[f"aiokafka://{address}" for address in cluster.address.split(",")],
+            broker_client_id=member,
+            consumer_group_instance_id=member if static else None,
+            consumer_auto_offset_reset="latest",
+            datadir=scratch,
+            key_serializer="raw",
+            value_serializer="raw",
+            web_enabled=False,
+            agent_supervisor=mode.CrashingSupervisor,
+            table_standby_replicas=0,
+            stream_wait_empty=False,
+            stream_recovery_delay=0,
+            stream_buffer_maxsize=64,
+            topic_allow_declare=False,
+            topic_disable_leader=True,
+            broker_session_timeout=SESSION_SECONDS,
+            broker_heartbeat_interval=1.0,
+            broker_rebalance_timeout=15.0,
+            broker_request_timeout=20.0,
+        )
+        for key in ("frames", "levels"):
+            app.agent(app.topic(topics.name(key), acks=False), name=key)(self._agent)
+        app.on_partitions_assigned.connect(self._assigned)
+
+    async def run(self) -> None:
+        await self._app.start()
+        while not (self._app.crashed or self._app.should_stop):
+            await asyncio.sleep(0.2)
+        raise GridSentryError(f"The worker has stopped: {self._app.crash_reason!r}")
+
+    async def leave(self) -> None:
+        await self._app.stop()
+
+    async def _agent(self, stream: Any) -> None:
+        async for event in stream.events():
+            raw = event.message
+            self._on_message(Message(raw.topic, raw.partition, raw.offset, raw.value))
+
+    async def _assigned(self, _: Any, assigned: Any, **__: Any) -> None:
+        before, self._generation = self._generation, self._app.consumer_generation_id
+        places = {(part.topic, part.partition) for part in assigned}
+        self._on_assigned(places, self._generation > before + 1)

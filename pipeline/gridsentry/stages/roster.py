@@ -1,0 +1,90 @@
+"""Making one stream of a lane's reports, through repeats, restarts and new fits."""
+
+from dataclasses import dataclass, field, replace
+
+from gridsentry.detect.base import SUM, Report
+from gridsentry.stages.records import Levels
+from gridsentry.state import State
+from gridsentry.times import NEVER
+
+_RUNS_KEPT = 4
+
+
+@dataclass(eq=False)
+class _Run:
+    """One life of a lane. `standing` is its last report of each cause whose level is not zero."""
+
+    name: str
+    thresholds: dict[str, float]
+    expected: int = 0
+    through: int = NEVER
+    standing: list[Report] = field(default_factory=list)
+
+    def withdrawn(self, time: int) -> list[Report]:
+        return [replace(report, time=time, level=0.0) for report in self.standing]
+
+    def note(self, report: Report) -> None:
+        about = (report.detector, report.cause)
+        others = [other for other in self.standing if (other.detector, other.cause) != about]
+        self.standing = others + [report] * bool(report.level)
+
+
+class Roster:
+    """Levels come out on the scale of `thresholds`, which gains any detector that it lacks."""
+
+    def __init__(self, thresholds: dict[str, float]) -> None:
+        self._thresholds = thresholds
+        # For each lane, with the one that counts last.
+        self._runs: dict[str, list[_Run]] = {}
+
+    def take(self, record: Levels) -> list[Report]:
+        """The record's new reports, after any that its run makes void."""
+        runs, name = self._runs.setdefault(record.lane, []), f"{record.plan}/{record.run}"
+        run = next((run for run in runs if run.name == name), _Run(name, record.thresholds))
+        fresh = list(record.reports[max(run.expected - record.sequence, 0) :])
+        if not fresh and record.through <= run.through:
+            return []
+        time, void = fresh[0].time if fresh else record.through, []
+        if record.sequence > run.expected:
+            # One of the reports that were lost may have cleared these.
+            void, run.standing = run.withdrawn(time), []
+        if run not in runs[-1:]:
+            # A run knows nothing of what another raised, and would never clear it.
+            void += runs[-1].withdrawn(time) if runs else []
+            void += [replace(report, time=time) for report in run.standing]
+            runs[:] = [*(other for other in runs if other is not run), run][-_RUNS_KEPT:]
+        run.expected = max(run.expected, record.sequence + len(record.reports))
+        run.through = max(run.through, record.through)
+        for report in fresh:
+            run.note(report)
+        return [self._scaled(report, run) for report in void + fresh]
+
+    def retire(self, lane: str, time: int) -> list[Report]:
+        """The withdrawals for a lane that the site no longer has."""
+        if not self._runs.get(lane):
+            return []
+        run = self._runs[lane][-1]
+        void, run.standing = run.withdrawn(time), []
+        return void
+
+    def _scaled(self, report: Report, run: _Run) -> Report:
+        theirs = run.thresholds.get(report.detector)
+        if report.cause != SUM or not theirs:
+            return report
+        ours = self._thresholds.setdefault(report.detector, theirs)
+        return report if ours == theirs else replace(report, level=report.level * ours / theirs)
+
+    def snapshot(self) -> State:
+        return {
+            lane: [{**vars(run), "standing": [r.to_dict() for r in run.standing]} for run in runs]
+            for lane, runs in self._runs.items()
+        }
+
+    def restore(self, state: State) -> None:
+        self._runs = {
+            lane: [
+                _Run(**{**run, "standing": list(map(Report.from_dict, run["standing"]))})
+                for run in runs
+            ]
+            for lane, runs in state.items()
+        }

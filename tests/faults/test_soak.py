@@ -1,0 +1,134 @@
+"""Faults under load, against an undisturbed run. `make soak` runs them at full length."""
+
+from collections import defaultdict
+
+import pytest
+
+from gridsentry.engine.kafka.cluster import Cluster, reading
+from gridsentry.engine.kafka.codec import decode
+from gridsentry.engine.kafka.processes import running_workers
+from gridsentry.engine.kafka.progress import read_progress
+from gridsentry.engine.kafka.streams import read_topics
+from gridsentry.engine.kafka.topics import Topics
+from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.records import Mark
+from gridsentry.times import SECOND
+from tests.faults.chaos import Chaos, brokers
+from tests.faults.every_family import DETECTORS, traffic
+from tests.faults.publisher import KINDS, Publisher
+from tests.support import assert_same_alarms, wait_for
+
+SHORT = {
+    "replay": [("kill_worker", 5)] * 3 + [("join_and_leave", 12), ("freeze_worker", 13)],
+    "live": [("kill_worker", 5), ("kill_all_workers", 10), ("kill_leader", 25)],
+}
+LONG = {
+    1: [("kill_worker", 5)] * 50
+    + [("join_and_leave", 15), ("freeze_worker", 20), ("kill_leader", 30)] * 2
+    + [("kill_all_workers", 150)],
+    3: [("kill_leader", 50)] * 2 + [("kill_worker", 5)] * 2,
+}
+# Live, an episode may start and end this far from where it does in a replay: ten scans of the grid.
+_LEEWAY = SECOND
+
+
+def every_record(cluster, topics):
+    """On the alarms topic, with the repeats."""
+    place, records = topics.place("alarms"), []
+    end = cluster.spans([place])[place].stop
+    with reading(cluster, {place: 0}) as reader:
+        while len(records) < end:
+            records += [decode(message.value, Alarm, Mark) for message in reader.read(1.0)]
+    return records
+
+
+def without_repeats(records):
+    firsts = {}
+    for alarm in (record for record in records if isinstance(record, Alarm)):
+        assert firsts.setdefault(alarm.id, alarm) == alarm
+    return list(firsts.values())
+
+
+def has_read_everything(cluster, topics):
+    progress = read_progress(cluster, topics, ["fusion-0", "area-0"]).values()
+    offsets = [
+        ((topic, int(each.task[-1]) if topic.endswith("frames") else 0), offset)
+        for each in progress
+        for topic, offset in each.offsets.items()
+    ]
+    ends = cluster.spans(sorted({place for place, _ in offsets}))
+    return offsets and all(offset == ends[place].stop for place, offset in offsets)
+
+
+def episodes(alarms, load):
+    """By detector and cause: the first suspect, and the times raised and cleared."""
+    cleared = {
+        a.episode: a.time for a in alarms if a.state == "cleared" and a.time <= load.end_of(a)
+    }
+    found = defaultdict(list)
+    for a in sorted(alarms, key=lambda alarm: alarm.time):
+        if a.state == "raised" and a.time <= load.end_of(a):
+            suspect = a.suspects[0].id if a.suspects else ""
+            found[a.detector, a.cause].append((suspect, a.time, cleared.get(a.episode, 0)))
+    return found
+
+
+def assert_same_episodes(found, expected):
+    assert {key: [e[0] for e in each] for key, each in found.items()} == {
+        key: [e[0] for e in each] for key, each in expected.items()
+    }
+    for key, each in expected.items():
+        for one, other in zip(found[key], each, strict=True):
+            assert one[1:] == pytest.approx(other[1:], abs=_LEEWAY, rel=0), key
+
+
+@pytest.mark.timeout(1800)
+@pytest.mark.usefixtures("kafka_is_installed")
+@pytest.mark.parametrize("nodes", [1, 3])
+@pytest.mark.parametrize("mode", ["replay", "live"])
+def test_no_alarm_is_lost_or_invented(mode, nodes, request, tmp_path):
+    seed, is_long = request.config.getoption("fault_seed"), request.config.getoption("soak")
+    if nodes > 1 and not is_long:
+        pytest.skip("`make soak` runs the cluster of three")
+    faults, replay = LONG[nodes] if is_long else SHORT[mode], mode == "replay"
+    load = traffic(sum(seconds for _, seconds in faults) + 5)
+    expected = load.undisturbed()
+    assert {alarm.detector for alarm in expected} >= set(DETECTORS) - {"transfer"}
+
+    with brokers(tmp_path, nodes) as running:
+        cluster = Cluster(",".join(node.address for node in running))
+        topics = Topics(load.plan.settings)
+        topics.create(cluster)
+        layout = cluster.admin.list_topics(timeout=30).topics[topics.name("alarms")]
+        assert len(layout.partitions[0].replicas) == nodes
+        with running_workers(load.plan, cluster, topics, 0, replay=replay) as workers:
+            chaos = Chaos(workers, running, cluster, topics, seed)
+            workers.wait_until_ready()
+            publisher = Publisher(cluster, topics, load, seed, replay=replay)
+            publisher.start()
+            chaos.run(faults)
+            publisher.join()
+            assert publisher.failure is None
+            wait_for(lambda: has_read_everything(cluster, topics), 300)
+            if not replay:
+                # With all input stopped, each area's silence is still reported.
+                wait_for(lambda: silent_areas(every_record(cluster, topics)) == set(topics.areas))
+        records = every_record(cluster, topics)
+        rejected = [r for batch in read_topics(cluster, topics, ["rejected"]) for r in batch]
+
+    found = without_repeats(records)
+    if replay:
+        assert_same_alarms(found, expected)
+    else:
+        assert_same_episodes(episodes(found, load), episodes(expected, load))
+    assert publisher.spoilt.keys() == set(KINDS)
+    refused = ("undecodable", "unknown schema", "empty", "no times", "foreign", "oversized")
+    placed = {(record.topic, record.offset) for record in rejected if record.topic}
+    assert len(placed) == sum(publisher.spoilt[kind] for kind in refused)
+    repeats = sum(isinstance(record, Alarm) for record in records) - len(found)
+    print(f"{dict(chaos.done)}, {publisher.spoilt.total()} bad records,", end=" ")
+    print(f"{len(found)} alarms, {repeats} repeats")
+
+
+def silent_areas(records):
+    return {area for r in records if r.cause.startswith("area ") for area in r.areas}
