@@ -28,7 +28,7 @@ def _grid(seconds):
         attack(start=f"{start}s", duration="3s", meters=[TARGETS[at % 4]], sigmas=8)
         for at, start in enumerate(range(3, seconds - 16, 10))
     ]
-    outage = {"kind": "open", "start": f"{seconds - 8}s", "line": "4-9/1"}
+    outage = {"kind": "open", "start": f"{seconds - 8}s", "line": "2-4/1"}
     timing = {"history": "150s", "duration": f"{seconds}s", "rtu": {"interval": "100ms"}}
     return simulated(areas=3, attack=attacks, event=[outage], **timing)
 
