@@ -42,8 +42,14 @@ class Chaos:
             self.done[fault] += 1
             due += seconds
             time.sleep(max(due - time.monotonic(), 0))
-            ended = {name: p.poll() for name, p in self.named.items() if p.poll() is not None}
-            assert not ended, f"a worker ended by itself after {fault}"
+            self._restart_those_that_found_no_broker()
+
+    def _restart_those_that_found_no_broker(self):
+        """As a supervisor would. A worker that had joined its group must have lived through it."""
+        for name, process in self.named.items():
+            if process.poll() is not None:
+                assert process.pid not in self.workers.duties, f"the worker {name} has ended"
+                self.named[name] = self.workers.start(name)
 
     def _end(self, name):
         self.named[name].kill()

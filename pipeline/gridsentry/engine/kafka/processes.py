@@ -39,7 +39,7 @@ class Workers:
     def __init__(self, plan: Plan, cluster: Cluster, topics: Topics, *, replay: bool) -> None:
         self.plan, self._rest = plan, (cluster, topics, replay)
         self.processes: list[subprocess.Popen[bytes]] = []
-        self._duties: dict[int, int] = {}
+        self.duties: dict[int, int] = {}
 
     def start(self, name: str | None = None) -> "subprocess.Popen[bytes]":
         command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
@@ -59,7 +59,7 @@ class Workers:
             child.stdin.write(job)
             child.stdin.flush()
             for line in child.stdout:
-                self._duties[child.pid] = int(line)
+                self.duties[child.pid] = int(line)
 
     @property
     def running(self) -> list["subprocess.Popen[bytes]"]:
@@ -72,7 +72,7 @@ class Workers:
     def wait_until_ready(self) -> None:
         deadline, running = time.monotonic() + _START_SECONDS, self.running
         while self.running == running and time.monotonic() < deadline:
-            duties = [self._duties.get(process.pid) for process in running]
+            duties = [self.duties.get(process.pid) for process in running]
             if None not in duties and sum(filter(None, duties)) == len(self.plan.partitions) + 1:
                 return
             time.sleep(0.1)
