@@ -1,6 +1,7 @@
 """Array types, and the decorator for per-scan loops."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,11 +16,23 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.uint32]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+# No kernel is passed as a value, so the wrapper for that would only add to the compile time.
+_jit = partial(numba.njit, cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def compiled(function: _Function) -> _Function:
     """Compile on first use and cache on disk. NaN keeps its meaning: it marks a missing value."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(_Function, _jit()(function))
+
+
+def compiled_sums(function: _Function) -> _Function:
+    """As `compiled`, but sums may be taken in any fixed order, which lets them be vectorised."""
+    return cast(_Function, _jit(fastmath={"reassoc", "contract"})(function))
+
+
+def any_of(values: NDArray[Any]) -> bool:
+    """`values.any()`, which takes several times as long on the small arrays of a live scan."""
+    return bool(np.count_nonzero(values))
 
 
 def runs_of(values: NDArray[Any]) -> list[slice]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gridsentry.arrays import Mask
+from gridsentry.arrays import Mask, any_of
 
 
 @dataclass
@@ -16,7 +16,7 @@ class Latch:
     def update(self, condition: Mask) -> list[tuple[int, bool]]:
         """The scans at which it turned, and which way."""
         turns: list[tuple[int, bool]] = []
-        if not (self.on or self.run or condition.any()):
+        if not (self.on or self.run or any_of(condition)):
             return turns
         for scan, holds in enumerate(condition.tolist()):
             self.run = self.run + 1 if holds != self.on else 0

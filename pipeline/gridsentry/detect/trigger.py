@@ -45,20 +45,22 @@ class LevelTrigger:
 
     def update(self, statistic: Floats) -> Floats:
         """The level after each scan."""
-        highest = float(np.ceil(self.ceiling / self.step))
-        steps = _follow(statistic / self.step, float(self.steps_up), highest, self.one_step)
-        self.steps_up = int(steps[-1])
-        return steps * self.step
+        levels, self.steps_up = _follow(
+            statistic, float(self.step), self.steps_up, float(self.ceiling), self.one_step
+        )
+        return levels
 
 
 @compiled
-def _follow(statistic: Floats, level: float, highest: float, one_step: bool) -> Floats:
-    levels = np.empty(len(statistic))
+def _follow(
+    statistic: Floats, step: float, steps_up: int, ceiling: float, one_step: bool
+) -> tuple[Floats, int]:
+    levels, steps, highest = np.empty(len(statistic)), float(steps_up), np.ceil(ceiling / step)
     for scan in range(len(statistic)):
-        move = np.trunc(min(statistic[scan], highest) - level)
-        level += np.sign(move) if one_step else move
-        levels[scan] = level
-    return levels
+        move = np.trunc(min(statistic[scan] / step, highest) - steps)
+        steps += np.sign(move) if one_step else move
+        levels[scan] = steps * step
+    return levels, int(steps)
 
 
 @compiled

@@ -54,16 +54,16 @@ def evaluate(
         total = 0j
         for entry in range(row_start[row], row_start[row + 1]):
             total += weight[entry] * voltage[bus[entry]]
-        phasor[row] = total
+        phasor[row], kind = total, function[row]
         if linear:
             value[row] = total.real + constant[row]
-        elif function[row] == MAGNITUDE:
-            value[row] = math.sqrt(total.real**2 + total.imag**2)
-        elif function[row] == ANGLE:
-            value[row] = math.atan2(total.imag, total.real)
-        else:
+        elif kind < MAGNITUDE:
             power = voltage[at_bus[row]] * total.conjugate()
-            value[row] = power.real if function[row] == ACTIVE else power.imag
+            value[row] = power.real if kind == ACTIVE else power.imag
+        elif kind == MAGNITUDE:
+            value[row] = math.sqrt(total.real**2 + total.imag**2)
+        else:
+            value[row] = math.atan2(total.imag, total.real)
 
 
 @compiled
@@ -73,26 +73,24 @@ def differentiate(
     """Fill the sigma-scaled Jacobian, from what `evaluate` left for the same state."""
     linear, function, at_bus, row_start, bus, weight, _, precision = equations[:8]
     for row in range(len(phasor)):
-        size = max(abs(phasor[row]), 1e-3 * LEAST_PHASOR)
-        for entry in range(row_start[row], row_start[row + 1]):
-            if linear:
+        kind, near, flowing = function[row], at_bus[row], phasor[row].conjugate()
+        if linear:
+            for entry in range(row_start[row], row_start[row + 1]):
                 jacobian[entry] = weight[entry].real * precision[row]
-                continue
+            continue
+        # A change in the phasor moves the reading by the real part of `slope` times that change.
+        # A power also moves with its own bus's voltage, by the real part of `own` times its log.
+        if kind >= MAGNITUDE:
+            size = max(abs(flowing), 1e-3 * LEAST_PHASOR)
+            slope, own = flowing * (1 / size if kind == MAGNITUDE else -1j * (1 / size**2)), 0j
+        else:
+            turned = voltage[near] * (1 if kind == ACTIVE else -1j)
+            slope, own = turned.conjugate(), turned * flowing
+        for entry in range(row_start[row], row_start[row + 1]):
             at = bus[entry]
-            term = weight[entry] * voltage[at]
-            # Each derivative is the real part of one of these, by angle and by log magnitude.
-            if function[row] >= MAGNITUDE:
-                by_size = term * phasor[row].conjugate() / size
-                if function[row] == ANGLE:
-                    by_size *= -1j / size
-                by_angle = 1j * by_size
-            else:
-                across = voltage[at_bus[row]] * term.conjugate()
-                own = voltage[at] * phasor[row].conjugate() if at == at_bus[row] else 0j
-                turn = 1 + 0j if function[row] == ACTIVE else -1j
-                by_size, by_angle = turn * (own + across), turn * 1j * (own - across)
-            jacobian[2 * entry] = by_angle.real * precision[row]
-            jacobian[2 * entry + 1] = by_size.real * precision[row] / state[2 * at + 1]
+            by_log = slope * weight[entry] * voltage[at] + (own if at == near else 0j)
+            jacobian[2 * entry] = -by_log.imag * precision[row]
+            jacobian[2 * entry + 1] = by_log.real * precision[row] / state[2 * at + 1]
 
 
 @compiled

@@ -68,11 +68,12 @@ class Estimator:
 
     def estimate(self, readings: Floats) -> Estimates:
         """`readings` is (scans, meters), per unit, with NaN where one is missing."""
-        readings = np.require(readings, np.float64, ["C", "W"])
+        if not (readings.flags.carray and readings.dtype == np.float64):
+            readings = np.array(readings, np.float64, order="C")
         out = Estimates(
-            np.empty_like(readings),
-            np.empty_like(readings),
-            np.empty_like(readings),
+            np.empty(readings.shape),
+            np.empty(readings.shape),
+            np.empty(readings.shape),
             np.empty((len(readings), len(self._work.state))),
             np.empty(len(readings), bool),
         )
@@ -81,9 +82,12 @@ class Estimator:
         track(equations, pattern, self._work, readings, self.trusted, *limits, out)
         return out
 
-    def start_from(self, state: Floats) -> None:
+    def start_from(self, state: Floats, model: MeasurementModel) -> None:
+        """Forget all but this state, and go on with `self.model.on(...)`."""
+        self.model = model
         self._work.state[:] = self._work.point[:] = state
-        self.switch_to(self.model)
+        # With no meter in use, the next scan finds the Jacobian stale and takes it afresh.
+        self._work.used[:] = False
 
     def switch_to(self, model: MeasurementModel) -> None:
         """Go on from the same state with `self.model.on(...)`."""
@@ -92,8 +96,12 @@ class Estimator:
 
     def snapshot(self) -> State:
         work = self._work
-        saved = {"state": work.state, "point": work.point, "used": work.used}
-        return {name: array.copy() for name, array in {**saved, "trusted": self.trusted}.items()}
+        return {
+            "state": work.state.copy(),
+            "point": work.point.copy(),
+            "used": work.used.copy(),
+            "trusted": self.trusted.copy(),
+        }
 
     def restore(self, state: State) -> None:
         work = self._work

@@ -14,6 +14,8 @@ from gridsentry.arrays import Floats, Indices, Ints, Mask, compiled
 
 # Keeps a pivot positive where rounding in a very stiff row would swallow the damping.
 _RELATIVE_DAMPING = 1e-14
+# Adding a plain 1 to an unsigned index would make it signed, and so slower.
+_ONE = np.uint64(1)
 
 
 class Pattern(NamedTuple):
@@ -68,25 +70,27 @@ def factorise(
     """Fill `factor` with L below the diagonal and 1/D on it, for the rows in use."""
     row_start, _, start, factor_row, pair_slot = pattern
     factor[:] = 0.0
-    pair = 0
+    pair = np.uint64(0)
     for row in range(len(used)):
-        weight = 1.0 if used[row] else 0.0
-        for first in range(row_start[row], row_start[row + 1]):
-            for second in range(first, row_start[row + 1]):
-                factor[pair_slot[pair]] += weight * jacobian[first] * jacobian[second]
-                pair += 1
+        weight, end = 1.0 if used[row] else 0.0, row_start[row + 1]
+        for first in range(row_start[row], end):
+            scaled = weight * jacobian[first]
+            for second in range(first, end):
+                factor[pair_slot[pair]] += scaled * jacobian[second]
+                pair += _ONE
     for state in range(len(damping)):
         factor[start[state]] += damping[state] + _RELATIVE_DAMPING * factor[start[state]]
     for state in range(len(damping)):
-        inverse_pivot = 1.0 / max(factor[start[state]], damping[state])
+        inverse_pivot, end = 1.0 / max(factor[start[state]], damping[state]), start[state + 1]
         factor[start[state]] = inverse_pivot
-        for first in range(start[state] + 1, start[state + 1]):
+        for first in range(start[state] + _ONE, end):
             multiplier = factor[first] * inverse_pivot
-            slot = np.int64(start[factor_row[first]])
-            for second in range(first, start[state + 1]):
+            slot = np.uint64(start[factor_row[first]])
+            for second in range(first, end):
                 while factor_row[slot] != factor_row[second]:
-                    slot += 1
+                    slot += _ONE
                 factor[slot] -= multiplier * factor[second]
+                slot += _ONE
             factor[first] = multiplier
 
 
@@ -96,27 +100,30 @@ def find_leverage(pattern: Pattern, jacobian: Floats, factor: Floats, leverage: 
     row_start, _, start, factor_row, pair_slot = pattern
     inverse = np.zeros(len(factor))
     for state in range(len(start) - 2, -1, -1):
-        for first in range(start[state] + 1, start[state + 1]):
-            slot = np.int64(start[factor_row[first]])
-            total = factor[first] * inverse[slot]
-            for second in range(first + 1, start[state + 1]):
+        diagonal, end = factor[start[state]], start[state + 1]
+        for first in range(start[state] + _ONE, end):
+            slot, multiplier = np.uint64(start[factor_row[first]]), factor[first]
+            total = multiplier * inverse[slot]
+            for second in range(first + _ONE, end):
+                slot += _ONE
                 while factor_row[slot] != factor_row[second]:
-                    slot += 1
-                total += factor[second] * inverse[slot]
-                inverse[second] -= factor[first] * inverse[slot]
+                    slot += _ONE
+                shared = inverse[slot]
+                total += factor[second] * shared
+                inverse[second] -= multiplier * shared
             inverse[first] -= total
-        diagonal = factor[start[state]]
-        for entry in range(start[state] + 1, start[state + 1]):
-            diagonal -= factor[entry] * inverse[entry]
+            diagonal -= multiplier * inverse[first]
         inverse[start[state]] = diagonal
-    pair = 0
+    pair = np.uint64(0)
     for row in range(len(leverage)):
-        total = 0.0
-        for first in range(row_start[row], row_start[row + 1]):
-            for second in range(first, row_start[row + 1]):
-                term = jacobian[first] * jacobian[second] * inverse[pair_slot[pair]]
-                total += term if first == second else 2.0 * term
-                pair += 1
+        total, end = 0.0, row_start[row + 1]
+        for first in range(row_start[row], end):
+            across = 0.5 * jacobian[first] * inverse[pair_slot[pair]]
+            for second in range(first + _ONE, end):
+                pair += _ONE
+                across += jacobian[second] * inverse[pair_slot[pair]]
+            pair += _ONE
+            total += 2.0 * jacobian[first] * across
         leverage[row] = total
 
 
@@ -126,18 +133,17 @@ def solve_step(
 ) -> None:
     """Solve G step = J' misfit + step, in place, and fill `moved` with J step."""
     row_start, column, start, factor_row, _ = pattern
-    one = np.uint32(1)
     for row in range(len(misfit)):
         value = misfit[row]
         for entry in range(row_start[row], row_start[row + 1]):
             step[column[entry]] += jacobian[entry] * value
     for state in range(len(step)):
         value = step[state]
-        for entry in range(start[state] + one, start[state + 1]):
+        for entry in range(start[state] + _ONE, start[state + 1]):
             step[factor_row[entry]] -= factor[entry] * value
     for state in range(len(step) - 1, -1, -1):
         value = step[state] * factor[start[state]]
-        for entry in range(start[state] + one, start[state + 1]):
+        for entry in range(start[state] + _ONE, start[state + 1]):
             value -= factor[entry] * step[factor_row[entry]]
         step[state] = value
     for row in range(len(misfit)):

@@ -30,39 +30,54 @@ KINDS_READ: dict[ModelName, tuple[str, ...]] = {"ac": tuple(_FUNCTION), "dc": ("
 class MeasurementModel:
     """Values are per unit. `buses` lists the network positions that the state covers.
 
-    A *terminal* is one end of a branch: first all the starts, then all the ends.
+    A *terminal* is one end of a branch: first all the starts, then all the ends. It keeps
+    those that its meters read, once for each `_reader`.
     """
 
     def __init__(self, network: Network, meters: Sequence[Meter], name: ModelName = "ac") -> None:
-        self.meters = list(meters)
+        self.network, self.meters = network, list(meters)
         self.linear = name == "dc"
         self.width = 1 if self.linear else 2
         self.sigma = np.array([meter.sigma * meter.per_unit for meter in meters])
         self._at = np.array([meter.bus for meter in meters], np.int64)
         self._kind = np.array([meter.kind for meter in meters])
-        self._firm = np.array([meter.firm for meter in meters])
-        lines = network.branches
-        self._near, self._far = np.r_[lines.start, lines.end], np.r_[lines.end, lines.start]
+        self._reads_own_bus = np.isin(self._kind, ("v", "va"))
         self._lay_out(network)
-        self._bind(network)
+        self.equations = Equations(
+            self.linear,
+            np.array([_FUNCTION[meter.kind] for meter in meters], np.uint32),
+            self._local_at.astype(np.uint32),
+            self._rows.indptr.astype(np.uint32),
+            self._rows.indices.astype(np.uint32),
+            *self._weights(network),
+            1 / self.sigma,
+            np.isin(self._kind, ("i", "ia")),
+            np.array([meter.firm for meter in meters]),
+        )
 
     def _lay_out(self, network: Network) -> None:
         """Fix the sparsity. It covers open branches too, so that switching changes only values."""
-        count = len(self.meters)
+        count, lines = len(self.meters), network.branches
+        near, far = np.r_[lines.start, lines.end], np.r_[lines.end, lines.start]
         branch = np.array([meter.branch for meter in self.meters], np.int64)
         self._injection = (branch == NO_BRANCH) & np.isin(self._kind, ("p", "q"))
         flows, injections = np.flatnonzero(branch != NO_BRANCH), np.flatnonzero(self._injection)
-        at_end = self._near[branch[flows]] != self._at[flows]
-        terminals = np.arange(len(self._near))
+        at_end = near[branch[flows]] != self._at[flows]
+        terminals = np.arange(len(near))
         at_bus = sparse.csr_array(
-            (np.ones(len(terminals)), (self._near, terminals)), (network.bus_count, len(terminals))
+            (np.ones(len(terminals)), (near, terminals)), (network.bus_count, len(terminals))
         )
         owner, summed = at_bus[self._at[injections]].nonzero()
         self._reader = np.r_[flows, injections[owner]]
-        self._terminal = np.r_[branch[flows] + at_end * network.branch_count, summed]
+        terminal = np.r_[branch[flows] + at_end * network.branch_count, summed]
+        self._near, self._far = near[terminal], far[terminal]
+        self._is_end, self._branch = (
+            terminal >= network.branch_count,
+            terminal % max(network.branch_count, 1),
+        )
 
         row = np.r_[np.arange(count), self._reader, self._reader]
-        bus = np.r_[self._at, self._near[self._terminal], self._far[self._terminal]]
+        bus = np.r_[self._at, self._near, self._far]
         touched, bus = np.unique(bus, return_inverse=True)
         shape = (count, len(touched))
         order = elimination_order(sparse.csr_array((np.ones(len(row)), (row, bus)), shape))
@@ -75,46 +90,35 @@ class MeasurementModel:
         entries.sort_indices()
         self.pattern = analyse(entries)
 
-    def _bind(self, network: Network) -> None:
-        self.network = network
+    def _weights(self, network: Network) -> tuple[Complexes, Floats]:
+        """The `weight` and `constant` of its equations."""
         near, far, constant = self._terminal_weights(network)
         shunt = network.buses.shunt[self._at] * self._injection
-        own = np.isin(self._kind, ("v", "va")) + (0 if self.linear else shunt)
+        own = self._reads_own_bus + (0 if self.linear else shunt)
         weight = np.zeros(self._rows.nnz, np.complex128)
-        np.add.at(weight, self._entry, np.r_[own, near[self._terminal], far[self._terminal]])
-        self.equations = Equations(
-            self.linear,
-            np.array([_FUNCTION[kind] for kind in self._kind], np.uint32),
-            self._local_at.astype(np.uint32),
-            self._rows.indptr.astype(np.uint32),
-            self._rows.indices.astype(np.uint32),
-            weight,
-            shunt.real + np.bincount(self._reader, constant[self._terminal], len(self.meters)),
-            1 / self.sigma,
-            np.isin(self._kind, ("i", "ia")),
-            self._firm,
-        )
+        np.add.at(weight, self._entry, np.concatenate([own, near, far]))
+        return weight, shunt.real + np.bincount(self._reader, constant, len(self.meters))
 
     def _terminal_weights(self, network: Network) -> tuple[Complexes, Complexes, Floats]:
-        """What flows into each terminal: near * its bus + far * the other bus + constant."""
-        lines = network.branches
+        """What flows into each terminal read: near * its bus + far * the other bus + constant."""
+        lines, read, is_end = network.branches, self._branch, self._is_end
+        closed, tap = lines.closed[read], lines.tap[read]
+        resistance, reactance = lines.resistance[read], lines.reactance[read]
         if self.linear:
             # A purely resistive branch has no DC model; its resistance is the nearest stand-in.
-            reactance = np.where(lines.reactance == 0, lines.resistance, lines.reactance)
-            susceptance = lines.closed / (reactance * np.abs(lines.tap))
-            shifted = susceptance * np.angle(lines.tap)
-            both = np.tile(susceptance, 2).astype(np.complex128)
-            return both, -both, np.r_[-shifted, shifted]
-        series = lines.closed / (lines.resistance + 1j * lines.reactance)
-        total = series + 0.5j * lines.charging * lines.closed
-        near = np.r_[total / np.abs(lines.tap) ** 2, total]
-        far = np.r_[-series / lines.tap.conj(), -series / lines.tap]
-        return near, far, np.zeros(len(near))
+            susceptance = closed / (np.where(reactance == 0, resistance, reactance) * np.abs(tap))
+            shifted, near = susceptance * np.angle(tap), susceptance.astype(np.complex128)
+            return near, -near, np.where(is_end, shifted, -shifted)
+        series = closed / (resistance + 1j * reactance)
+        total = series + 0.5j * lines.charging[read] * closed
+        near = np.where(is_end, total, total / np.abs(tap) ** 2)
+        return near, -series / np.where(is_end, tap, tap.conj()), np.zeros(len(near))
 
     def on(self, network: Network) -> "MeasurementModel":
         """The same meters on the same grid, with other line data or switch positions."""
-        model = copy.copy(self)
-        model._bind(network)
+        model, (weight, constant) = copy.copy(self), self._weights(network)
+        model.network = network
+        model.equations = self.equations._replace(weight=weight, constant=constant)
         return model
 
     def state_of(self, voltage: Complexes) -> Floats:
@@ -157,7 +161,7 @@ class MeasurementModel:
         def inflow(network: Network) -> Complexes:
             near, far, constant = self._terminal_weights(network)
             flow: Complexes = near * drive[self._near] + far * drive[self._far] + constant
-            return flow[self._terminal]
+            return flow
 
         base = inflow(self.network)
         function = self.equations.function[self._reader]
@@ -168,6 +172,6 @@ class MeasurementModel:
         for factors in 1 + nudge * np.eye(3)[:, :, None]:
             change = (inflow(self.network.with_lines_scaled(factors)) - base) / nudge
             data = (change if self.linear else slope * change).real
-            place = (self._reader, self._terminal % count)
+            place = (self._reader, self._branch)
             columns.append(sparse.csr_array((data, place), (len(self.meters), count)))
         return sparse.hstack(columns, format="csr")

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
-from gridsentry.arrays import Floats, Ints, Mask, runs_of
+from gridsentry.arrays import Floats, Ints, Mask, any_of, compiled, runs_of
 from gridsentry.grid.meters import Meter, place_meter
 from gridsentry.grid.network import Network
 
@@ -17,8 +16,10 @@ _CONSTRAINT_SIGMA = 1e-3
 
 def held_runs(last: Floats, statuses: Floats) -> list[tuple[slice, Floats]]:
     """Scans with the same statuses. A status holds until the next one comes."""
+    if not statuses.size:
+        return [(slice(0, len(statuses)), last)]
     stated = np.isfinite(statuses)
-    if not stated.any():
+    if not any_of(stated & ((statuses > 0.5) != last)):
         return [(slice(0, len(statuses)), last)]
     rows = np.maximum.accumulate(stated * np.arange(1, len(statuses) + 1)[:, None])
     held = np.take_along_axis(np.vstack([last, statuses > 0.5]), rows, axis=0)
@@ -26,16 +27,36 @@ def held_runs(last: Floats, statuses: Floats) -> list[tuple[slice, Floats]]:
 
 
 def islands(network: Network) -> Ints:
+    """Each bus's island, numbered from 0 in the order of their first buses."""
     lines = network.branches
-    ends = (lines.start[lines.closed], lines.end[lines.closed])
-    graph = sparse.csr_array((np.ones(len(ends[0])), ends), (network.bus_count,) * 2)
-    return np.asarray(csgraph.connected_components(graph, directed=False)[1], np.int64)
+    return _islands(network.bus_count, lines.start, lines.end, lines.closed)
+
+
+@compiled
+def _islands(bus_count: int, start: Ints, end: Ints, closed: Mask) -> Ints:
+    """By union-find, since the wrong-status test asks often and SciPy is slow to set up."""
+    parent = np.arange(bus_count)
+    for branch in range(len(start)):
+        one, other = start[branch], end[branch]
+        while closed[branch] and parent[one] != parent[other]:
+            if parent[one] < parent[other]:
+                one, other = other, one
+            parent[one], one = parent[other], parent[one]
+    count = 0
+    # A parent comes before its children, so it already holds its island's number.
+    for bus in range(bus_count):
+        is_first = parent[bus] == bus
+        parent[bus] = count if is_first else parent[parent[bus]]
+        count += is_first
+    return parent
 
 
 def dead_buses(network: Network) -> Mask:
     """Those cut off from every generator. A case that lists none has no dead bus."""
-    island = islands(network)
-    return ~np.isin(island, island[network.has_generator]) & network.has_generator.any()
+    island, generating = islands(network), network.generators.bus
+    dead = np.full(network.bus_count, len(generating) > 0)
+    dead[island[generating]] = False
+    return dead[island]
 
 
 def passive_buses(network: Network) -> Mask:

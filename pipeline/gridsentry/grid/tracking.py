@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsentry.arrays import Complexes, Floats, Mask, compiled
+from gridsentry.arrays import Complexes, Floats, Mask, compiled, compiled_sums
 from gridsentry.grid.equations import (
     ANGLE,
     LEAST_PHASOR,
@@ -28,6 +28,8 @@ _LEAK = 0.01
 _MOST_DROPPED = 6
 # In sigmas. It keeps the square of any reading finite.
 LARGEST_ERROR = 1e12
+# A leverage that is still to be found for the present factor.
+_NOT_YET = -math.inf
 
 
 class Workspace(NamedTuple):
@@ -66,49 +68,86 @@ class Estimates(NamedTuple):
 
 
 @compiled
+def _refactorise(equations: Equations, pattern: Pattern, work: Workspace) -> None:
+    """From what `evaluate` left for `work.point`. The leverage waits until a scan settles."""
+    differentiate(equations, work.point, work.voltage, work.phasor, work.jacobian)
+    factorise(pattern, work.jacobian, work.used, work.damping, work.factor)
+    work.leverage[:] = _NOT_YET
+
+
 def linearise(equations: Equations, pattern: Pattern, work: Workspace) -> None:
     """Take the Jacobian at `work.point`, and factorise it for the meters in use."""
     evaluate(equations, work.point, work.voltage, work.phasor, work.value)
-    differentiate(equations, work.point, work.voltage, work.phasor, work.jacobian)
-    factorise(pattern, work.jacobian, work.used, work.damping, work.factor)
+    _refactorise(equations, pattern, work)
     find_leverage(pattern, work.jacobian, work.factor, work.leverage)
 
 
 @compiled
-def _error(equations: Equations, row: int, reading: float, value: float) -> float:
+def _find_errors(equations: Equations, scan: Floats, value: Floats, errors: Floats) -> None:
     """Reading less value, in sigmas."""
-    gap = wrap(reading - value) if equations.function[row] == ANGLE else reading - value
-    return float(gap * equations.precision[row])
+    function, precision = equations.function, equations.precision
+    for row in range(len(scan)):
+        gap = scan[row] - value[row]
+        errors[row] = (wrap(gap) if function[row] == ANGLE else gap) * precision[row]
 
 
 @compiled
 def _turn_with_phasors(equations: Equations, work: Workspace, scan: Floats, wanted: Mask) -> None:
     """Off nominal frequency all angles rotate together, by any amount between two scans."""
-    width = 1 if equations.linear else 2
-    turn = 0j
+    function, is_current, at_bus = equations.function, equations.is_current, equations.at_bus
+    state, width, turn = work.state, 1 if equations.linear else 2, 0j
     for row in range(len(scan)):
-        if wanted[row] and equations.function[row] == ANGLE and not equations.is_current[row]:
-            gap = scan[row] - work.state[width * equations.at_bus[row]]
+        if function[row] == ANGLE and wanted[row] and not is_current[row]:
+            gap = scan[row] - state[width * at_bus[row]]
             turn += complex(math.cos(gap), math.sin(gap))
     if turn != 0:
         angle = math.atan2(turn.imag, turn.real)
-        angle = wrap(work.state[0] + angle) - work.state[0]
-        for state in range(0, len(work.state), width):
-            work.state[state] += angle
+        angle = wrap(state[0] + angle) - state[0]
+        for at in range(len(state) // width):
+            state[width * at] += angle
+
+
+@compiled_sums
+def _pull_home(linear: bool, state: Floats, start: Floats, damping: Floats, step: Floats) -> None:
+    """Start the step with a faint pull towards the typical state, so that no unseen one drifts."""
+    turn, buses = 0.0, len(state) // 2
+    for bus in range(buses):
+        turn += state[2 * bus] - start[2 * bus]
+    turn /= buses
+    for at in range(len(state)):
+        home = start[at] + (0.0 if at % 2 else turn)
+        step[at] = 0.0 if linear else _LEAK * damping[at] * (home - state[at])
 
 
 @compiled
-def _pull_home(equations: Equations, work: Workspace) -> None:
-    """Start the step with a faint pull towards the typical state, so that no unseen one drifts."""
-    if equations.linear:
-        work.step[:] = 0.0
-        return
-    turn = 0.0
-    for at in range(0, len(work.state), 2):
-        turn += (work.state[at] - work.start[at]) / (len(work.state) // 2)
-    for at in range(len(work.state)):
-        home = work.start[at] + (0.0 if at % 2 else turn)
-        work.step[at] = _LEAK * work.damping[at] * (home - work.state[at])
+def _choose_rows(is_current: Mask, phasor: Complexes, wanted: Mask, late: bool, used: Mask) -> bool:
+    """Mark the meters to use, and say whether those have changed."""
+    changed = False
+    for row in range(len(used)):
+        large = phasor[row].real ** 2 + phasor[row].imag ** 2 > LEAST_PHASOR**2
+        # A current that drops out late stays out for the scan, or the two might alternate.
+        use = wanted[row] & (~is_current[row] | large & (used[row] | (not late)))
+        changed |= use != used[row]
+        used[row] = use
+    return changed
+
+
+@compiled
+def _largest(values: Floats, among: Mask) -> float:
+    """The largest size, passing over NaN."""
+    # Floats that are not negative order as their bits do, and a maximum of integers vectorises.
+    largest = 0
+    for at in range(len(values)):
+        size = abs(values[at])
+        largest = max(largest, np.float64(size if among[at] & (size > 0) else 0.0).view(np.int64))
+    return float(np.int64(largest).view(np.float64))
+
+
+@compiled
+def _copy(source: Floats, target: Floats) -> None:
+    """Assigning to a slice takes seconds to compile."""
+    for at in range(len(source)):
+        target[at] = source[at]
 
 
 @compiled
@@ -122,31 +161,25 @@ def _settle(
 ) -> bool:
     """Gauss-Newton from `work.state`. On success `work.value` holds the fitted values."""
     state, step, value, used, moved = work.state, work.step, work.value, work.used, work.moved
+    misfit, precision = work.misfit, equations.precision
     _turn_with_phasors(equations, work, scan, wanted)
     stale, previous = False, math.inf
     for iteration in range(_MOST_ITERATIONS):
         evaluate(equations, state, work.voltage, work.phasor, value)
+        stale |= _choose_rows(equations.is_current, work.phasor, wanted, iteration >= 3, used)
+        _find_errors(equations, scan, value, misfit)
         for row in range(len(scan)):
-            use = wanted[row]
-            if use and equations.is_current[row]:
-                # A current that drops out stays out for the scan, or the two might alternate.
-                use = abs(work.phasor[row]) > LEAST_PHASOR and (iteration < 3 or used[row])
-            stale = stale or use != used[row]
-            used[row] = use
-            work.misfit[row] = _error(equations, row, scan[row], value[row]) if use else 0.0
+            misfit[row] = misfit[row] if used[row] else 0.0
         if stale:
-            for at in range(len(state)):
-                work.point[at] = state[at]
-            linearise(equations, pattern, work)
-        _pull_home(equations, work)
-        solve_step(pattern, work.jacobian, work.factor, work.misfit, step, moved)
-        longest, size = 0.0, 0.0
+            _copy(state, work.point)
+            _refactorise(equations, pattern, work)
+        _pull_home(equations.linear, state, work.start, work.damping, step)
+        solve_step(pattern, work.jacobian, work.factor, misfit, step, moved)
+        longest, size = 0.0, _largest(moved, used)
         for at in range(len(state)):
+            if not math.isfinite(step[at]):
+                return False
             longest = max(longest, abs(step[at]))
-        for row in range(len(scan)):
-            size = max(size, abs(moved[row]) if used[row] else 0.0)
-        if not math.isfinite(step.sum()):
-            return False
         share = 1.0 if equations.linear or longest < _LONGEST_STEP else _LONGEST_STEP / longest
         # Where the meters barely fix a state, full steps can swing to and fro for ever.
         share *= 0.5 if iteration > _FULL_STEPS and size >= tolerance else 1.0
@@ -156,7 +189,7 @@ def _settle(
                 return False
         if equations.linear or size < tolerance:
             for row in range(len(scan)):
-                value[row] += moved[row] / equations.precision[row]
+                value[row] += moved[row] / precision[row]
             return True
         stale, previous = size > _STALE * previous, size
     return False
@@ -173,18 +206,15 @@ def _recover(
     last_good: Floats,
 ) -> bool:
     """Start afresh, then without the readings that jumped most: a wild one must not blind us."""
-    jump = np.zeros(len(scan))
-    for at in range(len(last_good)):
-        work.state[at] = last_good[at]
+    jump, easy = np.empty(len(scan)), np.empty(len(scan), np.bool_)
+    _copy(last_good, work.state)
     _turn_with_phasors(equations, work, scan, wanted)
     evaluate(equations, work.state, work.voltage, work.phasor, work.value)
+    _find_errors(equations, scan, work.value, jump)
     for row in range(len(scan)):
-        if wanted[row] and not equations.is_firm[row]:
-            jump[row] = abs(_error(equations, row, scan[row], work.value[row]))
-    easy = np.empty(len(scan), np.bool_)
+        jump[row] = abs(jump[row]) if wanted[row] and not equations.is_firm[row] else 0.0
     for _ in range(_MOST_DROPPED):
-        for at in range(len(last_good)):
-            work.state[at] = work.start[at]
+        _copy(work.start, work.state)
         work.used[:] = False
         worst = 0.0
         for row in range(len(scan)):
@@ -198,6 +228,26 @@ def _recover(
         for row in range(len(scan)):
             wanted[row] = wanted[row] and jump[row] <= 0.5 * worst
     return False
+
+
+@compiled
+def _standardise(
+    errors: Floats,
+    leverage: Floats,
+    masks: tuple[Mask, Mask, Mask],
+    residual: Floats,
+    reach: Floats,
+) -> None:
+    is_firm, wanted, used = masks
+    for row in range(len(errors)):
+        inside, error = used[row], errors[row]
+        variance = 1.0 - leverage[row] if inside else 1.0 + leverage[row]
+        # A wanted meter that is not in use reads a current too small to model.
+        untested = is_firm[row] | (wanted[row] & ~inside) | (variance < BLIND) | math.isnan(error)
+        spread = math.sqrt(variance)
+        inverse, error = 1.0 / spread, min(max(error, -LARGEST_ERROR), LARGEST_ERROR)
+        residual[row] = math.nan if untested else error * inverse
+        reach[row] = 0.0 if untested else spread if inside else inverse
 
 
 @compiled
@@ -216,44 +266,36 @@ def track(
     A meter that is not `trusted`, or whose residual passes `gross`, is left out of the estimate
     and tested against it.
     """
-    wanted = np.empty(len(trusted), np.bool_)
+    wanted, last_good = np.empty(len(trusted), np.bool_), np.empty(len(work.state))
     for index in range(len(readings)):
         scan, residual, reach = readings[index], out.residual[index], out.reach[index]
         for row in range(len(scan)):
-            wanted[row] = trusted[row] and math.isfinite(scan[row])
-        last_good = work.state.copy()
+            wanted[row] = trusted[row] & math.isfinite(scan[row])
+        _copy(work.state, last_good)
         for _ in range(_MOST_DROPPED):
             solved = _settle(equations, pattern, work, scan, wanted, tolerance) or _recover(
                 equations, pattern, work, scan, wanted, tolerance, last_good
             )
             if not solved:
                 break
-            worst, worst_size = -1, gross
-            for row in range(len(scan)):
-                used, leverage = work.used[row], work.leverage[row]
-                variance = 1.0 - leverage if used else 1.0 + leverage
-                # A wanted meter that is not in use reads a current too small to model.
-                untested = equations.is_firm[row] or (wanted[row] and not used)
-                if variance < BLIND or untested or math.isnan(scan[row]):
-                    residual[row], reach[row] = math.nan, 0.0
-                    continue
-                spread = math.sqrt(variance)
-                error = _error(equations, row, scan[row], work.value[row])
-                residual[row] = min(max(error, -LARGEST_ERROR), LARGEST_ERROR) / spread
-                reach[row] = spread if used else 1.0 / spread
-                if used and abs(residual[row]) > worst_size:
-                    worst, worst_size = row, abs(residual[row])
-            if worst < 0:
+            if len(scan) and work.leverage[0] == _NOT_YET:
+                find_leverage(pattern, work.jacobian, work.factor, work.leverage)
+            _find_errors(equations, scan, work.value, work.misfit)
+            masks = (equations.is_firm, wanted, work.used)
+            _standardise(work.misfit, work.leverage, masks, residual, reach)
+            worst, row = _largest(residual, work.used), 0
+            if worst <= gross:
                 break
-            wanted[worst] = False
+            while not (work.used[row] and abs(residual[row]) == worst):
+                row += 1
+            wanted[row] = False
         out.solved[index] = solved
-        for row in range(len(scan)):
-            out.fitted[index, row] = work.value[row] if solved else math.nan
-        for at in range(len(last_good)):
-            out.states[index, at] = work.state[at] if solved else math.nan
+        _copy(work.value, out.fitted[index])
+        _copy(work.state, out.states[index])
         if not solved:
-            residual[:], reach[:] = math.nan, 0.0
-            work.used[:] = False
-            for at in range(len(last_good)):
-                work.state[at] = work.point[at] = last_good[at]
-            linearise(equations, pattern, work)
+            residual[:] = out.fitted[index] = out.states[index] = math.nan
+            reach[:], work.used[:] = 0.0, False
+            _copy(last_good, work.state)
+            _copy(last_good, work.point)
+            evaluate(equations, work.point, work.voltage, work.phasor, work.value)
+            _refactorise(equations, pattern, work)

@@ -136,11 +136,11 @@ class Plan:
 
     def residuals(self, lane: Lane, scans: Recording, area: AreaModel | None = None) -> Residuals:
         """Of a whole history. Under ADMM, the central estimate stands for the agreed one."""
-        area, values = area or self.area(lane), scans.values[:, lane.meters[lane.inputs]]
+        area, values = area or self.area(lane), scans.values.take(lane.meters[lane.inputs], axis=1)
         if area.whole:
             central = self.central_lanes[lane.stream]
             found = ResidualSource(area.whole).update(
-                scans.times, scans.values[:, central.meters[central.inputs]]
+                scans.times, scans.values.take(central.meters[central.inputs], axis=1)
             )
             states = found.estimates.states[:, area.whole.model.states_of(area.model.buses)]
             values = np.hstack([values, agreed_columns(states, np.ones(len(area.meters), bool))])

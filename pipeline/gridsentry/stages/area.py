@@ -83,6 +83,7 @@ class _LaneRun:
         self._heartbeat = heartbeat_interval(plan, lane)
         self._detectors = plan.detectors(lane)
         self._silence = SilenceWatch(plan, lane) if lane.watched.any() else None
+        self._scored, self._watched = np.flatnonzero(lane.scored), np.flatnonzero(lane.watched)
         self._scored_ids = tuple(plan.site.ids[meter] for meter in lane.meters[lane.scored])
         chosen = plan.settings.windows
         size = chosen.size or math.ceil(_SCANS_A_WINDOW * plan.interval(lane) / MINUTE) * MINUTE
@@ -99,7 +100,7 @@ class _LaneRun:
         return block.layout == self._layout and width == len(self._lane.meters)
 
     def step(self, block: Block) -> list[Record]:
-        block = replace(block, scans=self._unseen(block.scans))
+        block = self._unseen(block)
         if self._consensus is None:
             return self._judge(block)
         self._consensus.add(block)
@@ -153,17 +154,21 @@ class _LaneRun:
         if not count:
             return
         progress.scans, progress.last_time = progress.scans + count, int(scans.times[-1])
-        latest = scans.marks[-_SCANS_OF_MISSING_SHARE:].compress(self._lane.watched, axis=1)
+        latest = scans.marks[-_SCANS_OF_MISSING_SHARE:].take(self._watched, axis=1)
         share = np.count_nonzero(latest == MISSING) / max(latest.size, 1)
         weight = len(latest) / min(progress.scans, _SCANS_OF_MISSING_SHARE)
         progress.missing += weight * (share - progress.missing)
 
-    def _unseen(self, scans: Scans) -> Scans:
+    def _unseen(self, block: Block) -> Block:
         """A restarted concentrator repeats scans, perhaps with other readings in them."""
+        scans, seen = block.scans, self.progress.last_scan
+        if not len(scans.times):
+            return block
         numbers = self._stream.scan_of(scans.times)
-        first = int(numbers.searchsorted(self.progress.last_scan, "right"))
-        self.progress.last_scan = int(numbers.max(initial=self.progress.last_scan))
-        return scans[first:]
+        self.progress.last_scan = max(seen, int(numbers[-1]))
+        if numbers[0] > seen:
+            return block
+        return replace(block, scans=scans[int(numbers.searchsorted(seen, "right")) :])
 
     def _notices(self, scans: Scans, block: Block) -> list[Report]:
         if self._silence is None:
@@ -186,7 +191,7 @@ class _LaneRun:
             found.estimates += findings.estimates
             found.commands += findings.commands
             if findings.residuals is not None:
-                missing = scans.marks[:, self._lane.scored] == MISSING
+                missing = scans.marks.take(self._scored, axis=1) == MISSING
                 self._windows.add(scans.times, findings.residuals, missing)
 
     def _levels(self, reports: list[Report], end: bool) -> list[Levels]:

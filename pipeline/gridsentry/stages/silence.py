@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridsentry.arrays import Ints, Mask
+from gridsentry.arrays import Ints, Mask, compiled
 from gridsentry.detect.base import DATA_QUALITY, Report, Suspect, since
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
@@ -22,9 +22,10 @@ class SilenceWatch:
             columns.setdefault(plan.site.meters[lane.meters[column]].device, []).append(column)
         self._devices = list(columns)
         self._columns = np.concatenate(list(columns.values()))
-        self._starts = np.cumsum([0, *map(len, columns.values())])[:-1]
+        self._starts = np.cumsum([0, *map(len, columns.values())])
         interval = plan.interval(lane)
-        own = np.minimum.reduceat(plan.timing.interval_of[lane.meters[self._columns]], self._starts)
+        intervals = plan.timing.interval_of[lane.meters[self._columns]]
+        own = np.minimum.reduceat(intervals, self._starts[:-1])
         own = np.where(own > 1.5 * interval, own, interval)
         self._area_limit = plan.silence(own.min())
         # A little longer, so that an area that stops is one alarm and not one for each device.
@@ -41,23 +42,18 @@ class SilenceWatch:
 
     def update(self, times: Ints, fresh: Mask, through: int) -> list[Report]:
         reports: list[Report] = []
-        heard = np.logical_or.reduceat(fresh[:, self._columns], self._starts, axis=1)
+        heard = _devices_heard(fresh, self._columns, self._starts)
         if len(times) and self._heard[0] == NEVER:
             self._heard[:] = times[0]
+        limits = (self._limits, self._area_limit)
         while len(times):
-            # Skip to the next scan at which anything changes.
-            last = np.maximum.accumulate(np.vstack([self._heard, heard * times[:, None]]))
-            if self._area_silent:
-                turning = heard.any(axis=1)
-            else:
-                overdue = times[:, None] > last[:-1] + self._limits
-                turning = np.where(self._silent, heard, overdue).any(axis=1)
-                turning |= times > last[:-1].max(axis=1) + self._area_limit
-            scan = int(turning.argmax()) if turning.any() else len(times)
-            self._heard = last[scan]
-            if scan < len(times):
-                reports += self._expire(int(times[scan]))
-                reports += self._hear(int(times[scan]), heard[scan])
+            scan = _skip_to_change(
+                self._heard, self._silent, self._area_silent, limits, times, heard
+            )
+            if scan == len(times):
+                break
+            reports += self._expire(int(times[scan]))
+            reports += self._hear(int(times[scan]), heard[scan])
             times, heard = times[scan + 1 :], heard[scan + 1 :]
         return reports + self._expire(through)
 
@@ -73,6 +69,8 @@ class SilenceWatch:
 
     def _expire(self, now: int) -> list[Report]:
         if self._area_silent or self._heard[0] == NEVER:
+            return []
+        if not _any_overdue(self._heard, self._silent, (self._limits, self._area_limit), now):
             return []
         deadlines, area_deadline = self._heard + self._limits, self._heard.max() + self._area_limit
         due = np.flatnonzero(~self._silent & (deadlines < min(now, area_deadline)))
@@ -112,3 +110,44 @@ class SilenceWatch:
     def restore(self, state: State) -> None:
         self._heard, self._silent = state["heard"].copy(), state["silent"].copy()
         self._area_silent = state["area"]
+
+
+@compiled
+def _devices_heard(fresh: Mask, columns: Ints, starts: Ints) -> Mask:
+    """(scans, devices). A device's columns are those from its start to the next one's."""
+    heard = np.empty((len(fresh), len(starts) - 1), np.bool_)
+    for scan in range(len(fresh)):
+        for device in range(len(starts) - 1):
+            at = starts[device]
+            while at < starts[device + 1] and not fresh[scan, columns[at]]:
+                at += 1
+            heard[scan, device] = at < starts[device + 1]
+    return heard
+
+
+@compiled
+def _any_overdue(last: Ints, silent: Mask, limits: tuple[Ints, int], now: int) -> bool:
+    """Whether the area, or a device that is not yet known to be silent, has passed its limit."""
+    (own_limits, area_limit), latest = limits, NEVER
+    for device in range(len(last)):
+        if not silent[device] and last[device] + own_limits[device] < now:
+            return True
+        latest = max(latest, last[device])
+    return latest + area_limit < now
+
+
+@compiled
+def _skip_to_change(
+    last: Ints, silent: Mask, area_silent: bool, limits: tuple[Ints, int], times: Ints, heard: Mask
+) -> int:
+    """Bring `last` up to the first scan at which a silence begins or ends, and give that scan."""
+    for scan in range(len(times)):
+        if not area_silent and _any_overdue(last, silent, limits, times[scan]):
+            return scan
+        for device in range(len(last)):
+            if heard[scan, device] and (area_silent or silent[device]):
+                return scan
+        for device in range(len(last)):
+            if heard[scan, device]:
+                last[device] = max(last[device], times[scan])
+    return len(times)

@@ -1,10 +1,11 @@
 """Windowed state stores, by event time."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, Mask, runs_of
+from gridsentry.arrays import Floats, Ints, Mask, compiled
 from gridsentry.state import State
 from gridsentry.times import NEVER
 
@@ -35,14 +36,16 @@ class HoppingWindows:
         self._last_closed = NEVER
 
     def add(self, times: Ints, values: Floats, missing: Mask) -> None:
-        panes = times // self._hop
-        for run in runs_of(panes):
-            pane, known = int(panes[run.start]), np.isfinite(values[run])
-            if pane + self._hops - 1 <= self._last_closed:
-                continue
-            part, rows = np.where(known, values[run], 0.0), np.full(known.shape[1], len(known))
-            sums = [rows, missing[run].sum(0), known.sum(0), part.sum(0), (part * part).sum(0)]
-            self._panes[pane] = self._panes.get(pane, 0.0) + np.array(sums)
+        start = 0
+        while start < len(times):
+            pane = int(times[start]) // self._hop
+            sums = self._panes.get(pane)
+            if sums is None:
+                sums = np.zeros((5, values.shape[1]))
+                if pane + self._hops - 1 > self._last_closed:
+                    self._panes[pane] = sums
+            span = (pane * self._hop, (pane + 1) * self._hop)
+            start = _add_rows(sums, span, start, times, values, missing)
 
     def advance(self, time: int) -> list[Summary]:
         """Close the windows that nothing after `time` can join. A window goes by its last pane."""
@@ -68,7 +71,27 @@ class HoppingWindows:
         return Summary(start, end, int(rows[0]), mean, spread, missing / rows)
 
     def snapshot(self) -> State:
-        return {"panes": list(self._panes.items()), "last_closed": self._last_closed}
+        panes = [(pane, sums.copy()) for pane, sums in self._panes.items()]
+        return {"panes": panes, "last_closed": self._last_closed}
 
     def restore(self, state: State) -> None:
-        self._panes, self._last_closed = dict(state["panes"]), state["last_closed"]
+        self._panes = {pane: sums.copy() for pane, sums in state["panes"]}
+        self._last_closed = state["last_closed"]
+
+
+@compiled
+def _add_rows(
+    sums: Floats, span: tuple[int, int], row: int, times: Ints, values: Floats, missing: Mask
+) -> int:
+    """Add rows to a pane from `row` on, and give the first that lies outside its span."""
+    while row < len(times) and span[0] <= times[row] < span[1]:
+        for column in range(sums.shape[1]):
+            known = math.isfinite(values[row, column])
+            value = values[row, column] if known else 0.0
+            sums[0, column] += 1.0
+            sums[1, column] += missing[row, column]
+            sums[2, column] += known
+            sums[3, column] += value
+            sums[4, column] += value * value
+        row += 1
+    return row

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.arrays import Floats, Ints, Mask, compiled
 from gridsentry.detect.residual.conditioning import Conditioning
 from gridsentry.grid.estimator import Projection
 from gridsentry.grid.meters import Meter
@@ -46,7 +46,9 @@ class AreaModel:
     @cached_property
     def places(self) -> Ints:
         """Of its meters among the whole grid's."""
-        place = {meter: at for at, meter in enumerate((self.whole or self).meters)}
+        if self.whole is None:
+            return np.arange(len(self.meters))
+        place = {meter: at for at, meter in enumerate(self.whole.meters)}
         return np.array([place[meter] for meter in self.meters], np.int64)
 
     @cached_property
@@ -74,10 +76,7 @@ class AreaModel:
 
     def readings(self, values: Floats) -> Floats:
         """(scans, meters): calibrated and per unit, with zeros for the firm meters."""
-        read = len(self._per_unit)
-        readings = np.zeros((len(values), len(self.meters)))
-        readings[:, :read] = (values[:, :read] * self._per_unit - self.offset) / self.gain
-        return readings
+        return _calibrated(values, self._per_unit, self.offset, self.gain, len(self.meters))
 
     def statuses(self, values: Floats) -> Floats:
         return values[:, len(self._per_unit) : self.input_width]
@@ -85,3 +84,14 @@ class AreaModel:
     def loading_of(self, fitted: Floats) -> Floats:
         loading: Floats = np.abs(fitted) @ self._active
         return loading
+
+
+@compiled
+def _calibrated(
+    values: Floats, per_unit: Floats, offset: Floats, gain: Floats, meters: int
+) -> Floats:
+    readings = np.zeros((len(values), meters))
+    for scan in range(len(values)):
+        for at in range(len(per_unit)):
+            readings[scan, at] = (values[scan, at] * per_unit[at] - offset[at]) / gain[at]
+    return readings

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Mask, compiled
+from gridsentry.arrays import Floats, Indices, Mask, compiled, compiled_sums
 from gridsentry.grid.equations import ANGLE, Equations
 from gridsentry.grid.tracking import Estimates
 
@@ -46,6 +47,10 @@ class Conditioning:
             zeros, none, empty, empty, none, zeros, zeros, zeros + 1, zeros - np.inf, zeros + np.inf
         )
 
+    @cached_property
+    def _innovation(self) -> Floats:
+        return np.sqrt(1.0 - self.correlation**2)
+
     def apply(self, equations: Equations, estimates: Estimates, previous: Floats) -> Floats:
         """Take the bias off `estimates.residual` in place, and return it whitened.
 
@@ -53,32 +58,40 @@ class Conditioning:
         """
         trend = (self.centre, self.components, self.low, self.high, self.slope, self.bias)
         _remove_bias(trend, estimates.fitted, estimates.residual)
+        rows = (equations.at_bus, equations.row_start, equations.bus, equations.precision)
         allowed = _allow_for_novelty(
-            equations, self.least, self.most, estimates.fitted, estimates.residual
+            rows, self.least, self.most, estimates.fitted, estimates.residual
         )
-        return _whiten(self.correlation, self.scale, previous, allowed)
+        return _whiten(self.correlation, self._innovation, self.scale, previous, allowed)
 
 
 @compiled
 def _allow_for_novelty(
-    equations: Equations, least: Floats, most: Floats, fitted: Floats, residual: Floats
+    rows: tuple[Indices, Indices, Indices, Floats],
+    least: Floats,
+    most: Floats,
+    fitted: Floats,
+    residual: Floats,
 ) -> Floats:
     """Shrink residuals near flows that the history never saw, as after a trip or a switching."""
-    allowed, bus, start = residual.copy(), equations.bus, equations.row_start
-    at_bus = np.empty(bus.max() + 1)
+    own_bus, start, bus, precision = rows
+    allowed, allowances, at_bus = residual.copy(), np.empty(len(least)), np.empty(len(bus))
     for scan in range(len(residual)):
         novel = False
         for meter in range(len(least)):
             outside = max(least[meter] - fitted[scan, meter], fitted[scan, meter] - most[meter])
             share = _FLOW_ERROR if start[meter + 1] - start[meter] == 2 else _OTHER_ERROR
-            allowance = share * outside * equations.precision[meter] - _COVERED
-            if allowance > 0:
-                if not novel:
-                    at_bus[:], novel = 0.0, True
+            allowances[meter] = share * outside * precision[meter] - _COVERED
+            novel |= allowances[meter] > 0
+        if not novel:
+            continue
+        at_bus[:] = 0.0
+        for meter in range(len(least)):
+            if allowances[meter] > 0:
                 for entry in range(start[meter], start[meter + 1]):
-                    at_bus[bus[entry]] = max(at_bus[bus[entry]], allowance)
-        for meter in range(len(least) if novel else 0):
-            allowance, value = at_bus[equations.at_bus[meter]], residual[scan, meter]
+                    at_bus[bus[entry]] = max(at_bus[bus[entry]], allowances[meter])
+        for meter in range(len(least)):
+            allowance, value = at_bus[own_bus[meter]], residual[scan, meter]
             if start[meter + 1] - start[meter] == 2:
                 allowance = max(at_bus[bus[start[meter]]], at_bus[bus[start[meter] + 1]])
             if not math.isnan(value):
@@ -86,7 +99,7 @@ def _allow_for_novelty(
     return allowed
 
 
-@compiled
+@compiled_sums
 def _remove_bias(
     trend: tuple[Floats, Floats, Floats, Floats, Floats, Floats], fitted: Floats, residual: Floats
 ) -> None:
@@ -105,14 +118,15 @@ def _remove_bias(
 
 
 @compiled
-def _whiten(correlation: Floats, scale: Floats, previous: Floats, residual: Floats) -> Floats:
-    white = np.empty_like(residual)
-    innovation = np.sqrt(1.0 - correlation**2)
+def _whiten(
+    correlation: Floats, innovation: Floats, scale: Floats, previous: Floats, residual: Floats
+) -> Floats:
+    white = np.empty(residual.shape)
     for scan in range(len(residual)):
         for meter in range(len(scale)):
-            value = residual[scan, meter] / scale[meter]
-            fresh = (value - correlation[meter] * previous[meter]) / innovation[meter]
-            white[scan, meter] = value if math.isnan(previous[meter]) else fresh
+            value, last = residual[scan, meter] / scale[meter], previous[meter]
+            fresh = (value - correlation[meter] * last) / innovation[meter]
+            white[scan, meter] = value if math.isnan(last) else fresh
             # Clipped, or a spike would come back with the other sign.
             previous[meter] = value if not abs(value) > _CLIP else math.copysign(_CLIP, value)
     return white

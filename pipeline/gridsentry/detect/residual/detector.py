@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints
+from gridsentry.arrays import Floats, Ints, any_of
 from gridsentry.detect.base import SUM, Findings, Report
 from gridsentry.detect.residual.notices import Notices
 from gridsentry.detect.residual.recent import WINDOW
@@ -49,6 +49,7 @@ class ResidualDetector:
     ) -> None:
         self.suspects, self._transfer = suspects, transfer
         self._notices = Notices(suspects.area)
+        self._scored = np.flatnonzero(suspects.area.scored)
         self._scans = 0
         self._channels = []
         for name, rule in rules.items():
@@ -64,9 +65,9 @@ class ResidualDetector:
             room = WINDOW - self._scans % WINDOW
             residuals, signed = self.suspects.follow(times[:room], values[:room])
             reports += self._judge(times[: len(signed)], residuals, signed)
-            parts.append(residuals.estimates.residual.compress(self.suspects.area.scored, axis=1))
+            parts.append(residuals.estimates.residual.take(self._scored, axis=1))
             times, values = times[len(signed) :], values[len(signed) :]
-        return Findings(reports, np.concatenate(parts))
+        return Findings(reports, parts[0] if len(parts) == 1 else np.concatenate(parts))
 
     def _judge(self, times: Ints, residuals: Residuals, signed: Floats) -> list[Report]:
         inputs = (residuals.white, residuals.estimates.reach, self.suspects.counted)
@@ -87,16 +88,17 @@ class ResidualDetector:
     def _report(self, channel: _Channel, times: Ints, statistic: Floats) -> list[Report]:
         before = channel.trigger.level
         levels = channel.trigger.update(statistic)
-        if before == 0 and not levels.any():
+        if before == 0 and not any_of(levels):
             return []
-        stepped = levels != np.concatenate([[before], levels[:-1]])
-        due = (self._scans + np.arange(len(levels))) % _RECHECK_SCANS == 0
         reports = []
-        for scan in np.flatnonzero(stepped | (due & (levels >= channel.threshold / 2))).tolist():
-            level = float(levels[scan])
+        for scan, level in enumerate(levels.tolist()):
+            stepped, before = level != before, level
+            due = (self._scans + scan) % _RECHECK_SCANS == 0 and level >= channel.threshold / 2
+            if not (stepped or due):
+                continue
             suspects = self.suspects.named(scan) if level else ()
             named = sorted(suspect.id for suspect in suspects)
-            if stepped[scan] or named != channel.named:
+            if stepped or named != channel.named:
                 channel.named = named
                 reports.append(Report(channel.name, SUM, int(times[scan]), level, suspects))
         return reports

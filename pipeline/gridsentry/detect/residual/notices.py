@@ -27,14 +27,13 @@ _WORDING = {
 class Notices:
     def __init__(self, area: AreaModel) -> None:
         self._area = area
+        self._usual = (area.loading[0] / _LOADING_MARGIN, area.loading[1] * _LOADING_MARGIN)
         self._latches = {"estimate": Latch(3), "loading": Latch(30)}
 
     def update(self, times: Ints, estimates: Estimates) -> list[Report]:
-        loading, (low, high) = self._area.loading_of(estimates.fitted), self._area.loading
-        conditions = {
-            "estimate": ~estimates.solved,
-            "loading": (loading < low / _LOADING_MARGIN) | (loading > high * _LOADING_MARGIN),
-        }
+        low, high = self._usual
+        loading = self._area.loading_of(estimates.fitted)
+        conditions = {"estimate": ~estimates.solved, "loading": (loading < low) | (loading > high)}
         return [
             Report("model", cause, int(times[scan]), float(on), (), DATA_QUALITY, *_WORDING[cause])
             for cause, condition in conditions.items()

@@ -1,32 +1,46 @@
 """A sliding window of an area's residuals, and what it says about one meter."""
 
-import numpy as np
+import math
 
-from gridsentry.arrays import Floats, Ints, Mask
+import numpy as np
+from numpy.typing import NDArray
+
+from gridsentry.arrays import Floats, Ints, Mask, compiled
 from gridsentry.detect.base import Suspect
 from gridsentry.detect.residual.source import Residuals
 from gridsentry.grid.meters import Meter
 from gridsentry.state import State
 
+Singles = NDArray[np.float32]
+
 WINDOW = 64
 _CLIP = 4.0
+_CLIPPED_SCANS = 4
 
 
 class Recent:
-    """Holds the last block, and `WINDOW` scans before it. `scan` counts from the block's first."""
+    """Holds the last block, and `WINDOW` scans before it. `scan` counts from the block's first.
+
+    A block has at most `WINDOW` scans. The buffers have room to spare, so that rows seldom move.
+    """
 
     def __init__(self, meters: list[Meter]) -> None:
         self._meters = meters
-        self._times = np.zeros(0, np.int64)
-        self._white, self._error = np.zeros((2, 0, len(meters)), np.float32)
-        self._before = 0
+        self._times = np.zeros(2 * WINDOW, np.int64)
+        self._white, self._error = np.full((2, 2 * WINDOW, len(meters)), np.nan, np.float32)
+        self._before = self._end = 0
+        # Since the last review: each meter's count of clipped residuals, their sum and squares.
+        self._moments = np.zeros((3, len(meters)))
 
     def remember(self, times: Ints, residuals: Residuals) -> None:
-        self._before = min(len(self._times), WINDOW)
-        error = residuals.estimates.residual / residuals.estimates.reach
-        self._times = np.concatenate([self._times[-WINDOW:], times])
-        self._white = np.concatenate([self._white[-WINDOW:], residuals.white], dtype=np.float32)
-        self._error = np.concatenate([self._error[-WINDOW:], error], dtype=np.float32)
+        if self._end + len(times) > len(self._times):
+            kept, self._end = slice(self._end - WINDOW, self._end), WINDOW
+            for rows in (self._times, self._white, self._error):
+                rows[:WINDOW] = rows[kept]
+        self._before, self._end = self._end, self._end + len(times)
+        self._times[self._before : self._end] = times
+        scans = (residuals.white, residuals.estimates.residual, residuals.estimates.reach)
+        _store(scans, self._before, self._white, self._error, self._moments)
 
     def _window(self, scan: int, length: int = WINDOW) -> slice:
         end = self._before + scan + 1
@@ -37,7 +51,7 @@ class Recent:
 
         Without it, a large error and the neighbours that it taints would look alike.
         """
-        size = np.abs(self._white[self._window(scan, 4), meters].astype(np.float64))
+        size = np.abs(self._white[self._window(scan, _CLIPPED_SCANS), meters].astype(np.float64))
         lost: Floats = 2 * np.fmax(size - _CLIP, 0).sum(axis=0)
         return lost
 
@@ -45,12 +59,12 @@ class Recent:
         untested: Mask = np.isnan(self._white[self._before + scan])
         return untested
 
-    def looks_clean(self, scan: int, meter: int) -> bool:
-        white = self._white[self._window(scan), meter].astype(np.float64)
-        white = np.clip(white[np.isfinite(white)], -_CLIP, _CLIP)
-        if len(white) < WINDOW // 4:
-            return False
-        return bool(white.sum() ** 2 < 6 * len(white) and (white**2).mean() < 1.6)
+    def review(self) -> Mask:
+        """The meters that have looked clean since the last review, `WINDOW` scans ago."""
+        count, total, squares = self._moments
+        clean: Mask = (count >= WINDOW // 4) & (total**2 < 6 * count) & (squares < 1.6 * count)
+        self._moments[:] = 0
+        return clean
 
     def share_error(self, scan: int, meter: int, others: list[int], onset: int) -> bool:
         """Whether other meters, taken together, have clearly erred by about as much since then."""
@@ -68,24 +82,77 @@ class Recent:
 
     def describe(self, scan: int, meter: int, onset: int, score: float) -> Suspect:
         described, window = self._meters[meter], self._window(scan)
-        times, errors = self._times[window], self._error[window, meter].astype(np.float64)
-        known = np.isfinite(errors) & (times >= onset)
-        if not known.any():
+        onset, offset, spread = _summarise(
+            self._times[window], self._error[window, meter].copy(), onset
+        )
+        if math.isnan(offset):
             return Suspect(described.id, onset, score, unit=described.unit)
-        began_inside = onset >= times[0]
-        times, errors = times[known], errors[known] * described.sigma
-        if began_inside:
-            # A CUSUM may have left zero on noise a little early. Take the start that explains most.
-            count, powers = np.arange(len(errors), 0, -1), errors**2
-            explained = np.cumsum(errors[::-1])[::-1] ** 2 / count
-            first = int(explained.argmax())
-            if powers[:first].sum() < 0.2 * powers.sum():
-                onset, errors = int(times[first]), errors[first:]
-        offset, spread = float(errors.mean()), float(errors.std())
-        return Suspect(described.id, onset, score, offset, spread, described.unit)
+        sigma = described.sigma
+        return Suspect(described.id, onset, score, offset * sigma, spread * sigma, described.unit)
 
-    def snapshot(self) -> State:
-        return {name: getattr(self, f"_{name}")[-WINDOW:] for name in ("times", "white", "error")}
+    def snapshot(self, needed_from: Ints) -> State:
+        """Each meter's errors before its time in `needed_from` are left out: most, as a rule."""
+        window = slice(max(self._end - WINDOW, 0), self._end)
+        times = self._times[window].copy()
+        first = times.searchsorted(needed_from).astype(np.uint8)
+        return {
+            "times": times,
+            "first": first,
+            "error": self._error[window][_rows_from(first, len(times))],
+            "white": self._white[window][1 - _CLIPPED_SCANS :].copy(),
+            "moments": self._moments.copy(),
+        }
 
     def restore(self, state: State) -> None:
-        self._times, self._white, self._error = state["times"], state["white"], state["error"]
+        self._end = end = len(state["times"])
+        self._times[:end], self._moments[:] = state["times"], state["moments"]
+        self._error[:end] = np.nan
+        self._error[:end][_rows_from(state["first"], end)] = state["error"]
+        self._white[end - len(state["white"]) : end] = state["white"]
+
+
+def _rows_from(first: NDArray[np.uint8], rows: int) -> Mask:
+    return np.arange(rows, dtype=np.uint8)[:, None] >= first
+
+
+@compiled
+def _store(
+    scans: tuple[Floats, Floats, Floats],
+    row: int,
+    whites: Singles,
+    errors: Singles,
+    moments: Floats,
+) -> None:
+    white, residual, reach = scans
+    for scan in range(len(white)):
+        for meter in range(white.shape[1]):
+            whites[row + scan, meter] = white[scan, meter]
+            errors[row + scan, meter] = residual[scan, meter] / reach[scan, meter]
+        for meter in range(white.shape[1]):
+            tested = not math.isnan(white[scan, meter])
+            value = min(max(white[scan, meter], -_CLIP), _CLIP) if tested else 0.0
+            moments[0, meter] += tested
+            moments[1, meter] += value
+            moments[2, meter] += value * value
+
+
+@compiled
+def _summarise(times: Ints, errors: Singles, onset: int) -> tuple[int, float, float]:
+    """The onset, and the mean and spread of the errors since then: NaN if there are none.
+
+    A CUSUM may have left zero on noise a little early. So where the onset lies inside the window,
+    take the start that explains most, unless that leaves out much of the errors' power.
+    """
+    count, total, power = 0, 0.0, 0.0
+    most, best = -1.0, (onset, 0, 0.0, 0.0)
+    for row in range(len(times) - 1, -1, -1):
+        error = np.float64(errors[row])
+        if times[row] >= onset and math.isfinite(error):
+            count, total, power = count + 1, total + error, power + error * error
+            if total**2 / count >= most:
+                most, best = total**2 / count, (times[row], count, total, power)
+    if not count:
+        return onset, math.nan, math.nan
+    if onset >= times[0] and power - best[3] < 0.2 * power:
+        onset, count, total, power = best
+    return onset, total / count, math.sqrt(max(power / count - (total / count) ** 2, 0.0))

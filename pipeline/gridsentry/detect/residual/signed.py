@@ -8,6 +8,7 @@ from pydantic import Field
 from gridsentry.arrays import Floats, Ints, Mask, compiled
 from gridsentry.detect.residual.statistic import Scope, Statistic, StatisticSettings
 from gridsentry.state import State
+from gridsentry.times import FOREVER
 
 _SHIFTS = (0.5, -0.5, 1.0, -1.0, 2.0, -2.0)
 # A meter starts afresh when its evidence has fallen this far, so that alarms clear soon.
@@ -59,10 +60,15 @@ class Signed(Statistic):
             (self.settings.slack, self.settings.limit, self.floor),
             residual,
             counted,
-            np.empty(0, np.int64) if times is None else np.require(times, np.int64, ["C", "W"]),
+            np.empty(0, np.int64) if times is None else times.astype(np.int64),
             self.evidence,
             self.onset,
         )
+
+    def earliest_onsets(self) -> Ints:
+        """When each meter's oldest running CUSUM left zero: no later `onset` is before that."""
+        earliest: Ints = np.where(self._sums > 0, self._starts, FOREVER).min(axis=0)
+        return earliest
 
     def hand_over(self, tainted: Mask, culprit: int) -> None:
         """Give the culprit the evidence of the meters that it tainted, which keeps the sum."""
@@ -80,7 +86,10 @@ class Signed(Statistic):
 
     def snapshot(self) -> State:
         return {
-            name: getattr(self, f"_{name}").copy() for name in ("sums", "starts", "peak", "gap")
+            "sums": self._sums.copy(),
+            "starts": self._starts.copy(),
+            "peak": self._peak.copy(),
+            "gap": self._gap.copy(),
         }
 
     def restore(self, state: State) -> None:
@@ -102,17 +111,15 @@ def _accumulate(
     slack, limit, floor = constants
     statistic = np.zeros(len(residual))
     meters = len(peak)
-    clipped, tested = np.empty(meters), np.empty(meters)
+    clipped, tested, best = np.empty(meters), np.empty(meters), np.empty(meters)
     for scan in range(len(residual)):
-        row, best, since = residual[scan], evidence[scan], onset[scan]
         for meter in range(meters):
-            missing = math.isnan(row[meter])
+            missing = math.isnan(residual[scan, meter])
             tested[meter] = 0.0 if missing else 1.0
-            clipped[meter] = 0.0 if missing else min(max(row[meter], -limit), limit)
+            clipped[meter] = 0.0 if missing else min(max(residual[scan, meter], -limit), limit)
             gap[meter] = gap[meter] + 1.0 if missing else 0.0
-            best[meter] = 0.0
+        best[:] = 0.0
         for chart in range(len(sums)):
-            total, start = sums[chart], starts[chart]
             linear, square, drift = 0.0, 0.375, 1.0
             if chart < len(_SHIFTS):
                 linear, square = _SHIFTS[chart], 0.0
@@ -120,20 +127,27 @@ def _accumulate(
             if len(times):
                 now = times[scan]
                 for meter in range(meters):
-                    start[meter] = now if total[meter] == 0.0 else start[meter]
+                    start = starts[chart, meter]
+                    starts[chart, meter] = now if sums[chart, meter] == 0.0 else start
             for meter in range(meters):
                 gain = (linear + square * clipped[meter]) * clipped[meter] - drift * tested[meter]
-                total[meter] = max(total[meter] + gain, 0.0)
+                sums[chart, meter] = total = max(sums[chart, meter] + gain, 0.0)
+                best[meter] = max(best[meter], total)
             if len(times):
                 for meter in range(meters):
-                    since[meter] = start[meter] if total[meter] >= best[meter] else since[meter]
-            for meter in range(meters):
-                best[meter] = max(best[meter], total[meter])
+                    start, since = starts[chart, meter], onset[scan, meter]
+                    onset[scan, meter] = start if sums[chart, meter] == best[meter] else since
+        notable = False
         for meter in range(meters):
             peak[meter] = max(peak[meter], best[meter])
+            evidence[scan, meter] = best[meter]
+            fallen = (best[meter] < peak[meter] - _FALL) | (gap[meter] == _LONGEST_GAP)
+            notable |= fallen | (best[meter] > floor)
+        for meter in range(meters if notable else 0):
             if best[meter] < peak[meter] - _FALL or gap[meter] == _LONGEST_GAP:
-                sums[:, meter] = 0.0
-                peak[meter] = best[meter] = 0.0
-            if best[meter] > floor and counted[meter]:
+                for chart in range(len(sums)):
+                    sums[chart, meter] = 0.0
+                peak[meter] = evidence[scan, meter] = 0.0
+            elif best[meter] > floor and counted[meter]:
                 statistic[scan] += best[meter] - floor
     return statistic

@@ -1,11 +1,12 @@
 """From an area's readings to its residuals."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.arrays import Floats, Indices, Ints, Mask, any_of, compiled
 from gridsentry.detect.base import Report
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.switches import Switches, Topology
@@ -49,7 +50,9 @@ class ResidualSource:
         self._topology = self.switches.topology
         self._projection = lru_cache(maxsize=4)(self._project)
         self._probes = lru_cache(maxsize=2)(self._probe)
-        self._at_watched = area.model.touches(area.watched)
+        self._unchecked = lru_cache(maxsize=2)(self._find_unchecked)
+        touched = area.model.touches(area.watched)
+        self._at_watched = (touched.indptr.astype(np.uint32), touched.indices.astype(np.uint32))
         self._was_trusted = self.trusted.copy()
 
     def _project(self, topology: Topology, left_out: tuple[int, ...]) -> Projection:
@@ -59,6 +62,11 @@ class ResidualSource:
         used[area.places] = ~topology.dead
         used[area.places[list(left_out)]] = False
         return Projection(whole.model.on(topology.model.network), used=used)
+
+    def _find_unchecked(self, topology: Topology) -> tuple[Ints, Ints]:
+        """The dead meters and the blind ones."""
+        blind = self._projection(topology, ()).blind[self.area.places]
+        return np.flatnonzero(topology.dead), np.flatnonzero(blind)
 
     def _probe(self, topology: Topology) -> tuple[MeasurementModel, Ints]:
         probes = [Meter("", "p", bus) for bus in self.area.watched.tolist()]
@@ -78,17 +86,20 @@ class ResidualSource:
             if overruled is not None:
                 reports += self.switches.overrule(overruled, int(times[0]))
             switched[run.start] = self._follow_switches()
-            readings[run, self._topology.dead] = np.nan
+            dead, blind = self._unchecked(self._topology)
+            if len(dead):
+                readings[run, dead] = np.nan
             parts.append(self._estimate(readings[run], values[run, area.input_width :]))
-            parts[-1].residual[:, self._projection(self._topology, ()).blind[area.places]] = np.nan
+            if len(blind):
+                parts[-1].residual[:, blind] = np.nan
             injections.append(self._injections(readings[run], parts[-1]))
         estimates = (
             parts[0]
             if len(parts) == 1
             else Estimates(*map(np.concatenate, zip(*parts, strict=True)))
         )
-        switched[0] |= (self.trusted != self._was_trusted).any()
-        self._was_trusted = self.trusted.copy()
+        if any_of(self.trusted != self._was_trusted):
+            switched[0], self._was_trusted = True, self.trusted.copy()
         white = area.conditioning.apply(area.model.equations, estimates, self._previous)
         return Residuals(estimates, white, np.concatenate(injections), switched, reports)
 
@@ -108,9 +119,7 @@ class ResidualSource:
             return np.zeros((len(readings), 0))
         model, states = self._probes(self._topology)
         injections = model.values(estimates.states.take(states, axis=1))
-        unsure = np.isnan(readings) | (np.abs(estimates.residual) > _DOUBTFUL) | ~self.trusted
-        if unsure.any():
-            injections[unsure @ self._at_watched > 0] = np.nan
+        _blank_unsure(injections, *self._at_watched, readings, estimates.residual, self.trusted)
         return injections
 
     def misplaced_branch(self, values: Floats, state: Floats) -> int | None:
@@ -128,3 +137,21 @@ class ResidualSource:
         self._estimator.model = self._topology.model
         self._estimator.restore(state["estimator"])
         self._previous[:], self._was_trusted = state["previous"], state["was_trusted"]
+
+
+@compiled
+def _blank_unsure(
+    injections: Floats,
+    start: Indices,
+    bus: Indices,
+    readings: Floats,
+    residual: Floats,
+    trusted: Mask,
+) -> None:
+    """A meter depends on the watched buses in `bus` from its `start` to the next meter's."""
+    for scan in range(len(readings)):
+        for meter in range(len(trusted)):
+            doubtful = abs(residual[scan, meter]) > _DOUBTFUL
+            if doubtful or math.isnan(readings[scan, meter]) or not trusted[meter]:
+                for entry in range(start[meter], start[meter + 1]):
+                    injections[scan, bus[entry]] = math.nan

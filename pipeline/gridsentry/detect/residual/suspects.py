@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.arrays import Floats, Ints, Mask, compiled
 from gridsentry.detect.base import STRONG, Report, Suspect
 from gridsentry.detect.residual.agreed import residual_source
 from gridsentry.detect.residual.area_model import AreaModel
@@ -34,7 +34,7 @@ _CERTAIN = 40.0
 
 
 class Suspects:
-    """`scan` counts from the first of the last block."""
+    """`scan` counts from the first of the last block. `counted` marks the meters in the sum."""
 
     def __init__(
         self, area: AreaModel, settings: SignedSettings, grid_meters: int, set_aside_after: float
@@ -45,14 +45,11 @@ class Suspects:
         self._signed = Signed(settings, self.scope)
         self._recent = Recent(area.meters)
         self._aside = np.zeros(len(area.meters), bool)
+        self.counted = area.scored.copy()
         self._clocks: dict[str, list[int]] = {}
         for place, meter in enumerate(area.meters):
             if meter.kind in ANGLES:
                 self._clocks.setdefault(meter.device, []).append(place)
-
-    @property
-    def counted(self) -> Mask:
-        return self.area.scored & ~self._aside
 
     @property
     def trusted(self) -> Mask:
@@ -92,14 +89,13 @@ class Suspects:
         self._signed.restore(saved[1])
 
     def _has_room(self) -> bool:
-        return bool((~self._source.trusted & ~self._aside).sum() < _MOST_SUSPECTED)
+        return bool(np.count_nonzero(~(self._source.trusted | self._aside)) < _MOST_SUSPECTED)
 
     def _first_turning(self, residuals: Residuals) -> int:
         """The first scan at which a trusted meter is gross or has strong evidence, if any."""
-        evidence, size = self._signed.evidence, np.abs(residuals.estimates.residual)
-        odd = (size > GROSS) | ((evidence >= self._signed.floor + _SUSPECT) & (size >= 0))
-        turning = (odd & self.trusted).any(axis=1)
-        return int(turning.argmax()) if turning.any() and self._has_room() else len(odd)
+        residual, strong = residuals.estimates.residual, self._signed.floor + _SUSPECT
+        first = _first_odd(residual, self._signed.evidence, strong, self.trusted)
+        return first if first < len(residual) and self._has_room() else len(residual)
 
     def _suspect_more(self, scan: int, tested: Mask) -> None:
         source, signed = self._source, self._signed
@@ -154,10 +150,10 @@ class Suspects:
 
     def review(self, scan: int, time: int, detector: str | None) -> list[Report]:
         """Trust again, or set aside. The alarm for a border meter is left to its owner."""
-        reports, signed = [], self._signed
+        reports, signed, looks_clean = [], self._signed, self._recent.review()
         for meter in np.flatnonzero(~self._source.trusted).tolist():
             excess, was_aside = signed.evidence[scan, meter] - signed.floor, self._aside[meter]
-            clean = self._recent.looks_clean(scan, meter)
+            clean = looks_clean[meter]
             calm = signed.evidence[scan, self._on_same_clock(meter)].max() < signed.floor
             if calm and (clean or not was_aside):
                 self.trusted[meter], self._aside[meter] = True, False
@@ -167,18 +163,39 @@ class Suspects:
                 named = () if was_aside else (self._describe(scan, meter),)
                 cause = f"meter {self.area.meters[meter].id}"
                 reports.append(Report(detector, cause, time, float(not was_aside), named))
+        self.counted = self.area.scored & ~self._aside
         return reports
 
     def forget(self) -> None:
         self._signed.reset()
 
     def snapshot(self) -> State:
-        parts = {
-            name: getattr(self, f"_{name}").snapshot() for name in ("source", "signed", "recent")
+        needed_from = self._signed.earliest_onsets()
+        for angles in self._clocks.values():
+            needed_from[angles] = needed_from[angles].min()
+        return {
+            "source": self._source.snapshot(),
+            "signed": self._signed.snapshot(),
+            "recent": self._recent.snapshot(needed_from),
+            "aside": self._aside.copy(),
         }
-        return {**parts, "aside": self._aside.copy()}
 
     def restore(self, state: State) -> None:
         for name in ("source", "signed", "recent"):
             getattr(self, f"_{name}").restore(state[name])
         self._aside = state["aside"].copy()
+        self.counted = self.area.scored & ~self._aside
+
+
+@compiled
+def _first_odd(residual: Floats, evidence: Floats, strong: float, trusted: Mask) -> int:
+    for scan in range(len(residual)):
+        odd = False
+        for meter in range(len(trusted)):
+            size = abs(residual[scan, meter])
+            odd |= trusted[meter] & (
+                (size > GROSS) | (evidence[scan, meter] >= strong) & (size >= 0)
+            )
+        if odd:
+            return scan
+    return len(residual)

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.arrays import Floats, Ints, Mask, any_of
 from gridsentry.detect.base import DATA_QUALITY, OUTAGE, Report, Suspect, since
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.grid.model import MeasurementModel
@@ -36,7 +36,8 @@ class Switches:
 
     def _build(self, flipped: frozenset[int]) -> Topology:
         network = self._area.network
-        closed = network.branches.closed ^ np.isin(np.arange(network.branch_count), list(flipped))
+        closed = network.branches.closed.copy()
+        closed[list(flipped)] ^= True
         network = network.with_closed(closed)
         return Topology(self._area.model.on(network), dead_buses(network)[self._area.bus])
 
@@ -65,8 +66,8 @@ class Switches:
 
     def take(self, times: Ints, statuses: Floats) -> list[Report]:
         """Move on through one steady run."""
-        reports = []
-        for branch in np.unique(self._branches[statuses != self._statuses]).tolist():
+        reports, changed = [], statuses != self._statuses
+        for branch in np.unique(self._branches[changed]).tolist() if any_of(changed) else ():
             # With a breaker at each end, the branch is closed when both are.
             ends = self._branches == branch
             if statuses[ends].all() == self._statuses[ends].all():

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
-from gridsentry.arrays import Floats, Ints, Mask, compiled
+from gridsentry.arrays import Floats, Ints, Mask, compiled, compiled_sums
 from gridsentry.detect.base import Report, Suspect, since
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.source import Residuals
@@ -90,48 +90,68 @@ class _Differences:
 @compiled
 def _difference(sums: Floats, seen: Ints, block: int, injections: Floats, switched: Mask) -> Floats:
     slots, buses = sums.shape[1], sums.shape[2]
-    half, change = slots // 2, np.full(injections.shape, np.nan)
+    half, change, totals = slots // 2, np.empty(injections.shape), np.empty((2, 2, buses))
     for scan in range(len(injections)):
         seen[0] = 0 if switched[scan] else seen[0]
-        newest = seen[0] // block % slots
+        newest, begins = seen[0] // block % slots, seen[0] % block == 0
         for bus in range(buses):
-            if seen[0] % block == 0:
-                sums[0, newest, bus] = sums[1, newest, bus] = 0.0
-            if not np.isnan(injections[scan, bus]):
-                sums[0, newest, bus] += injections[scan, bus]
-                sums[1, newest, bus] += 1.0
+            value = injections[scan, bus]
+            total, count = (0.0, 0.0) if begins else (sums[0, newest, bus], sums[1, newest, bus])
+            sums[0, newest, bus] = total + (0.0 if np.isnan(value) else value)
+            sums[1, newest, bus] = count + (0.0 if np.isnan(value) else 1.0)
         seen[0] += 1
         if seen[0] % block or seen[0] < slots * block:
+            change[scan] = np.nan
             continue
+        # The sums and the counts, of the later half and then of the earlier.
+        totals[:] = 0.0
+        for age in range(slots):
+            slot, side = (newest + slots - age) % slots, age // half
+            for part in range(2):
+                for bus in range(buses):
+                    totals[side, part, bus] += sums[part, slot, bus]
         for bus in range(buses):
-            after, before, later, earlier = 0.0, 0.0, 0.0, 0.0
-            for age in range(half):
-                new, old = (newest + slots - age) % slots, (newest + half - age) % slots
-                after, later = after + sums[0, new, bus], later + sums[1, new, bus]
-                before, earlier = before + sums[0, old, bus], earlier + sums[1, old, bus]
-            if min(later, earlier) >= 0.75 * half * block:
-                change[scan, bus] = after / later - before / earlier
+            later, earlier = totals[0, 1, bus], totals[1, 1, bus]
+            moved = totals[0, 0, bus] / later - totals[1, 0, bus] / earlier
+            change[scan, bus] = moved if min(later, earlier) >= 0.75 * half * block else np.nan
     return change
 
 
-@compiled
-def _without_modes(changes: Floats, modes: Floats) -> Floats:
-    """Least squares, then passes with the remainder clipped, so that a few buses cannot sway it."""
-    left = np.empty_like(changes)
+@compiled_sums
+def _without_modes(changes: Floats, usual: Floats, modes: Floats) -> Floats:
+    """Least squares, then passes with the remainder clipped, so that a few buses cannot sway it.
+
+    What is left is in units of `usual`.
+    """
+    left, buses = np.empty(changes.shape), len(usual)
     for scan in range(len(changes)):
-        row = left[scan]
-        for bus in range(len(row)):
-            row[bus] = changes[scan, bus]
-        for turn in range(9):
+        known = 0
+        for bus in range(buses):
+            left[scan, bus] = changes[scan, bus] / usual[bus]
+            known += not np.isnan(left[scan, bus])
+        for turn in range(9 if known else 0):
             limit = np.inf if turn == 0 else 2.0
-            for mode in modes:
+            for mode in range(len(modes)):
                 share = 0.0
-                for bus in range(len(row)):
-                    if not np.isnan(row[bus]):
-                        share += mode[bus] * min(max(row[bus], -limit), limit)
-                for bus in range(len(row)):
-                    row[bus] -= share * mode[bus]
+                for bus in range(buses):
+                    value = 0.0 if np.isnan(left[scan, bus]) else left[scan, bus]
+                    share += modes[mode, bus] * min(max(value, -limit), limit)
+                for bus in range(buses):
+                    left[scan, bus] -= share * modes[mode, bus]
     return left
+
+
+@compiled
+def _scans_with_jumps(left: Floats, spread: Floats, threshold: float) -> Ints:
+    """Those in which at least two buses pass the threshold."""
+    scans, count = np.empty(len(left), np.int64), 0
+    for scan in range(len(left)):
+        jumping = 0
+        for bus in range(len(spread)):
+            jumping += abs(left[scan, bus] / spread[bus]) >= threshold
+        scans[count] = scan
+        count += jumping > 1
+    return scans[:count]
 
 
 def _mad(values: Floats) -> Floats:
@@ -152,7 +172,7 @@ def learn_habits(history: Residuals, interval: float) -> list[Habits]:
         usual = np.maximum(_mad(changes), 1e-4)
         sample = np.nan_to_num(np.clip(changes / usual, -4, 4))
         modes = np.linalg.eigh(sample.T @ sample)[1].T[::-1][: min(_MOST_MODES, buses // 6)].copy()
-        spread = np.maximum(_mad(_without_modes(changes / usual, modes)), 0.1)
+        spread = np.maximum(_mad(_without_modes(changes, usual, modes)), 0.1)
         habits.append(Habits(scans, usual, modes, spread))
         scans *= 4
     return habits
@@ -185,10 +205,10 @@ class Transfer:
 
     def update(self, times: Ints, residuals: Residuals) -> list[Report]:
         jumps: dict[int, tuple[float, int, float, int]] = {}
+        threshold = float(self._settings.threshold)
         for habits, window in zip(self._habits, self._windows, strict=True):
-            left = _without_modes(window.update(residuals) / habits.usual, habits.modes)
-            size = np.abs(left / habits.spread)
-            for scan in np.flatnonzero((size >= self._settings.threshold).sum(axis=1) > 1).tolist():
+            left = _without_modes(window.update(residuals), habits.usual, habits.modes)
+            for scan in _scans_with_jumps(left, habits.spread, threshold).tolist():
                 if jump := self._worst_jump(left[scan], habits):
                     jumps[scan] = max(jumps.get(scan, jump), jump)
         reports = []

@@ -1,5 +1,7 @@
 """Testing whether a scan's misfit is one branch's position, and no meter's fault."""
 
+from functools import partial
+
 import numpy as np
 
 from gridsentry.arrays import Floats, Mask
@@ -19,7 +21,8 @@ def misplaced_branch(
     switches: Switches, readings: Floats, trusted: Mask, state: Floats
 ) -> int | None:
     """The branch whose other position explains one scan's readings, if there is one."""
-    misfit, residual, degrees = _fit(switches.topology, readings, trusted, state)
+    fit = partial(_fit, Estimator(switches.topology.model), readings, trusted, state)
+    misfit, residual, degrees = fit(switches.topology)
     if not misfit - degrees > _LEAST_GAIN:
         return None
     model, size = switches.topology.model, np.nan_to_num(np.abs(residual))
@@ -29,10 +32,11 @@ def misplaced_branch(
         if meter.branch >= 0:
             nearby.insert(0, meter.branch)
             ends.append(far_bus(model.network, meter.bus, meter.branch))
-        nearby += np.flatnonzero(np.isin(lines.start, ends) | np.isin(lines.end, ends)).tolist()
+        at_ends = sum((lines.start == bus) | (lines.end == bus) for bus in ends)
+        nearby += np.flatnonzero(at_ends).tolist()
     gains = {}
     for branch in list(dict.fromkeys(nearby))[:_MOST_TRIED]:
-        gain = misfit - _fit(switches.with_other_position(branch), readings, trusted, state)[0]
+        gain = misfit - fit(switches.with_other_position(branch))[0]
         # The rival is one false meter. A status is one meter too; with none, ask for more.
         rival = size.max() ** 2 + (-_MARGIN if switches.has_status(branch) else _MARGIN)
         if gain >= max(_LEAST_GAIN, rival, 0.8 * (misfit - degrees)):
@@ -41,19 +45,20 @@ def misplaced_branch(
 
 
 def _fit(
-    topology: Topology, readings: Floats, trusted: Mask, state: Floats
+    estimator: Estimator, readings: Floats, trusted: Mask, state: Floats, topology: Topology
 ) -> tuple[float, Floats, float]:
     """The squared misfit, the residuals, and what the misfit would be on clean data."""
     model, equations = topology.model, topology.model.equations
-    estimator = Estimator(model)
-    estimator.start_from(state)
+    estimator.start_from(state, model)
     found = estimator.estimate(np.where(trusted & ~topology.dead, readings, np.nan)[None])
     residual, reach = found.residual[0], found.reach[0]
     if not found.solved[0]:
         return np.inf, residual, 0.0
     # A meter that the estimate had to drop counts in full. At a dead bus all should read zero.
     silent = topology.dead & trusted & (equations.function != ANGLE)
-    others = np.r_[found.fitted[0][equations.is_firm], readings[silent]]
-    sigma = np.r_[model.sigma[equations.is_firm], model.sigma[silent]]
-    errors = np.r_[residual * reach, np.clip(others, -1e9, 1e9) / sigma]
-    return float(np.nansum(errors**2)), residual, float((reach**2).sum())
+    firm = equations.is_firm
+    others = np.concatenate([found.fitted[0][firm], readings[silent]]).clip(-1e9, 1e9)
+    sigma = np.concatenate([model.sigma[firm], model.sigma[silent]])
+    errors = np.concatenate([residual * reach, others / sigma])
+    known = errors[~np.isnan(errors)]
+    return float(known @ known), residual, float(reach @ reach)
