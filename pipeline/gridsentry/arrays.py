@@ -35,6 +35,14 @@ def any_of(values: NDArray[Any]) -> bool:
     return bool(np.count_nonzero(values))
 
 
+def column_medians(values: Floats) -> Floats:
+    """Of each column's numbers, or NaN. Sorting puts NaN last, and beats `nanmedian` by far."""
+    ordered, count = values.T.copy(), len(values) - np.isnan(values).sum(axis=0)
+    ordered.sort()
+    columns = np.arange(len(ordered))
+    return np.asarray((ordered[columns, (count - 1) // 2] + ordered[columns, count // 2]) / 2)
+
+
 def runs_of(values: NDArray[Any]) -> list[slice]:
     """Cut an array where one row differs from the one before."""
     if not len(values):

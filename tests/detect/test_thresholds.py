@@ -3,7 +3,7 @@ import pytest
 
 from gridsentry.detect.registry import STATISTICS
 from gridsentry.detect.residual.statistic import Scope
-from gridsentry.detect.residual.thresholds import Pool, simulate_curve
+from gridsentry.detect.residual.thresholds import Pool, Trial, simulate_curves
 from gridsentry.detect.trigger import raisings
 from gridsentry.evaluate.bench import Contender
 
@@ -13,7 +13,8 @@ def test_a_short_history_of_many_meters_gives_the_period_asked_for(name):
     meters, asked, random = 200, 5000, np.random.default_rng(0)
     kind, reach = STATISTICS[name], np.full((2000, meters), 0.8)
     pool = Pool(0, random.standard_normal(reach.shape), reach)
-    threshold = simulate_curve(kind, kind.Settings(), [pool], meters, 200_000).threshold(asked)
+    (curve,) = simulate_curves([Trial(kind, kind.Settings(), 200_000)], [pool], meters)
+    threshold = curve.threshold(asked)
     running, counted = kind(kind.Settings(), Scope(meters, meters)), np.ones(meters, bool)
     clean = np.concatenate(
         [running.update(random.standard_normal(reach.shape), reach, counted) for _ in range(100)]

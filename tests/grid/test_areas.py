@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 from gridsentry.formats.cases import read_case
-from gridsentry.grid.areas import cut_into_areas, meters_near, sensible_area_count
+from gridsentry.grid.areas import Places, cut_into_areas, meters_near, sensible_area_count
 from gridsentry.grid.estimator import Projection
 from gridsentry.grid.meters import meter_everything
 from gridsentry.grid.model import MeasurementModel
@@ -40,7 +40,8 @@ def test_overlap_keeps_nearly_all_of_the_central_sensitivity():
     def kept(depth):
         share = np.empty(len(meters))
         for own in (area == number for number in range(1, 5)):
-            near = meters_near(network, meters, own, depth)
+            places = Places.of(network, meters)
+            near = own | meters_near(network, places, places.buses(own), depth)
             share[own] = Projection(MeasurementModel(network, meters[near])).variance[own[near]]
         return share / central
 

@@ -10,6 +10,7 @@ from gridsentry.grid.estimator import Estimator, Projection
 from gridsentry.grid.meters import meter_everything, place_meter
 from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.powerflow import at_base_case
+from gridsentry.grid.projections import Projections
 
 NETWORK = at_base_case(read_case("case14").network)
 PHASORS = [place_meter(NETWORK, "va", bus) for bus in (1, 8)] + [
@@ -92,3 +93,16 @@ def test_the_only_meter_of_a_spur_is_blind():
     blind = Projection(MeasurementModel(NETWORK, meters, "dc")).blind
     assert [m.id for m, is_blind in zip(meters, blind, strict=True) if is_blind] == ["P 7-8/1"]
     assert NETWORK.adjacency[[spur]].sum() == 1
+
+
+def test_stacked_projections_match_each_alone():
+    random, stack = np.random.default_rng(4), Projections(MODEL, 5)
+    alone = [
+        Projection(MODEL, STATE + random.normal(0, 0.01, len(STATE)), used)
+        for used in random.random((4, len(METERS))) < 0.9
+    ]
+    for point, projection in enumerate(alone):
+        stack.put(point, projection)
+    errors = random.standard_normal((4, len(METERS)))
+    expected = [projection.apply(row) for projection, row in zip(alone, errors, strict=True)]
+    assert stack.apply(errors) == pytest.approx(np.array(expected), abs=1e-8)

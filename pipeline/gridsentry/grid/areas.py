@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from gridsentry.arrays import Ints, Mask
-from gridsentry.grid.meters import NO_BRANCH, Meter, far_bus
+from gridsentry.grid.meters import NO_BRANCH, Meter
 from gridsentry.grid.network import Network
 
 _TREES_TRIED = 48
@@ -82,17 +84,36 @@ def _subtree_of_size(tree: sparse.csr_array, wanted: float) -> Mask:
     return ~inside if flipped else inside
 
 
-def meters_near(network: Network, meters: Sequence[Meter], own: Mask, depth: int) -> Mask:
-    """The `own` meters, and those that lie wholly within `depth` branches of what they read."""
-    bus = np.array([meter.bus for meter in meters])
-    on_branch = np.array([meter.branch != NO_BRANCH for meter in meters])
-    other = np.array(
-        [m.bus if m.branch == NO_BRANCH else far_bus(network, m.bus, m.branch) for m in meters]
-    )
-    injection = ~on_branch & np.isin([meter.kind for meter in meters], ("p", "q"))
-    near = np.isin(np.arange(network.bus_count), np.r_[bus[own], other[own]])
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Meters' places as arrays, so that no area need walk the list. `other` is the far bus."""
+
+    meters: Sequence[Meter]
+    area: NDArray[np.str_]
+    bus: Ints
+    other: Ints
+    is_injection: Mask
+
+    @classmethod
+    def of(cls, network: Network, meters: Sequence[Meter]) -> "Places":
+        bus = np.array([meter.bus for meter in meters], np.int64)
+        branch = np.array([meter.branch for meter in meters], np.int64)
+        is_power = np.array([meter.kind in ("p", "q") for meter in meters], bool)
+        lines, other, flows = network.branches, bus.copy(), branch != NO_BRANCH
+        other[flows] = (lines.start + lines.end)[branch[flows]] - bus[flows]
+        area = np.array([meter.area for meter in meters], str)
+        return cls(meters, area, bus, other, is_power & ~flows)
+
+    def buses(self, chosen: Mask | Ints) -> Ints:
+        """Those at either end of the chosen meters."""
+        return np.concatenate([self.bus[chosen], self.other[chosen]])
+
+
+def meters_near(network: Network, places: Places, buses: Ints, depth: int) -> Mask:
+    """The meters that lie wholly within `depth` branches of these buses. With no depth, none."""
+    near = np.zeros(network.bus_count, bool)
+    near[buses] = depth > 0
     for _ in range(depth):
-        near = near | (network.adjacency @ near > 0)
+        near |= network.adjacency @ near > 0
     surrounded = network.adjacency @ ~near == 0
-    chosen: Mask = own | (near[bus] & near[other] & (~injection | surrounded[bus]) & (depth > 0))
-    return chosen
+    return near[places.bus] & near[places.other] & (~places.is_injection | surrounded[places.bus])

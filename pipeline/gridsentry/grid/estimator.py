@@ -125,7 +125,7 @@ class Projection:
             work.used[too_small] = False
             linearise(model.equations, model.pattern, work)
         self.used = work.used
-        self.leverage = work.leverage
+        self.jacobian, self.factor, self.leverage = work.jacobian, work.factor, work.leverage
         self.variance: Floats = np.where(self.used, np.clip(1 - work.leverage, 0, 1), 0)
 
     @cached_property

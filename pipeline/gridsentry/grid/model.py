@@ -168,10 +168,10 @@ class MeasurementModel:
         size = np.maximum(np.abs(base), LEAST_PHASOR)
         at = voltage[self._at[self._reader]].conj()
         slope = np.choose(function, [at, 1j * at, base.conj() / size, -1j * base.conj() / size**2])
-        columns = []
-        for factors in 1 + nudge * np.eye(3)[:, :, None]:
-            change = (inflow(self.network.with_lines_scaled(factors)) - base) / nudge
-            data = (change if self.linear else slope * change).real
-            place = (self._reader, self._branch)
-            columns.append(sparse.csr_array((data, place), (len(self.meters), count)))
-        return sparse.hstack(columns, format="csr")
+        changes = [
+            (inflow(self.network.with_lines_scaled(factors)) - base) / nudge
+            for factors in 1 + nudge * np.eye(3)[:, :, None]
+        ]
+        data = (np.array(changes) * (1 if self.linear else slope)).real.ravel()
+        place = (np.tile(self._reader, 3), (self._branch + count * np.arange(3)[:, None]).ravel())
+        return sparse.csr_array((data, place), (len(self.meters), 3 * count))

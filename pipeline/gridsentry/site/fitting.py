@@ -18,17 +18,17 @@ from gridsentry.detect.residual.thresholds import (
     FalseAlarmCurve,
     Pool,
     area_levels,
-    simulate_curve,
 )
 from gridsentry.detect.residual.transfer import learn_habits, watchable_buses
 from gridsentry.errors import InputError, some_of
 from gridsentry.formats.recording import Recording
+from gridsentry.grid.areas import Places
 from gridsentry.grid.meters import Meter
 from gridsentry.site.fit_file import Fit, LaneFit
 from gridsentry.site.folder import Site
 from gridsentry.site.lanes import area_model, stream_for
 from gridsentry.site.mistakes import find_mistakes
-from gridsentry.site.plan import Plan, curve_key, simulated_scans, unit_key
+from gridsentry.site.plan import Plan, curve_key, unit_key
 from gridsentry.site.scan_buffer import line_up
 from gridsentry.site.screening import screen_history
 from gridsentry.site.timing import learn_timing
@@ -110,7 +110,7 @@ def _with_residuals(
 def _leave_out_mistakes(unfitted: Plan, scans: list[Recording], notes: list[str]) -> None:
     lane = unfitted.central_lanes[-1]
     area, meters = (
-        area_model(unfitted.site, lane, unfitted.calibration, []),
+        area_model(unfitted.site, lane, unfitted.calibration, Places.of(unfitted.site.network, [])),
         lane.meters[lane.modelled],
     )
     wrong, found = find_mistakes(area, scans[lane.stream].values[:, lane.meters[lane.inputs]])
@@ -165,14 +165,14 @@ def _no_state_fits(where: str) -> InputError:
 
 def _calibration(unfitted: Plan, scans: list[Recording], progress: Progress) -> Calibration:
     site, lane = unfitted.site, unfitted.central_lanes[-1]
-    values = scans[lane.stream].values[:, lane.meters[lane.inputs]]
+    values = scans[lane.stream].values.take(lane.meters[lane.inputs], axis=1)
     steps = iter(range(GAUSS_NEWTON_STEPS + 2))
 
     def advance() -> None:
         progress("Calibrating lines and meters", 0.05 + 0.1 * next(steps))
 
     def calibrated(firm: list[Meter], count: int) -> Calibration:
-        area = area_model(site, lane, unfitted.calibration, firm)
+        area = area_model(site, lane, unfitted.calibration, Places.of(site.network, firm))
         found = calibrate(area, values, count, advance)
         if found is None:
             raise _no_state_fits("the grid")
@@ -185,10 +185,10 @@ def _calibration(unfitted: Plan, scans: list[Recording], progress: Progress) -> 
 
     advance()
     firm, passive = unfitted.firm_meters(lane.stream), site.passive.copy()
-    if firm:
+    if firm.meters:
         rough = area_model(site, lane, calibrated([], 1), firm)
         passive[buses_with_injection(rough, values)] = False
-    return calibrated([meter for meter in firm if passive[meter.bus]], GAUSS_NEWTON_STEPS)
+    return calibrated([meter for meter in firm.meters if passive[meter.bus]], GAUSS_NEWTON_STEPS)
 
 
 def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str, FalseAlarmCurve]:
@@ -199,17 +199,16 @@ def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str,
         for lane in plan.scoring_lanes
     ]
     long_enough = min(len(pool.residual) for pool in history) >= ENOUGH_SCANS
-    pools = history if long_enough else plan.gaussian_pools
+    simulated = plan.simulate_curves(
+        history if long_enough else plan.gaussian_pools(),
+        {name: _SIMULATED_READINGS / (1 if name in plan.statistics else 2) for name in STATISTICS},
+        lambda done: progress("Simulating false alarms", 0.7 + 0.3 * done),
+    )
     curves = {}
-    for done, (name, statistic) in enumerate(STATISTICS.items()):
-        progress(f"Simulating false alarms for {name}", 0.7 + 0.3 * done / len(STATISTICS))
-        settings = site.detector_settings(name)
-        length = simulated_scans(
-            _SIMULATED_READINGS / (1 if name in plan.statistics else 2), meters
-        )
-        curve = simulate_curve(statistic, settings, pools, meters, length)
+    for name, curve in simulated.items():
+        statistic, settings = STATISTICS[name], site.detector_settings(name)
         in_order = sum(
-            area_levels(statistic, settings, iter([(pool.residual, pool.reach)]), meters)
+            area_levels(statistic, settings, pool, meters)
             for pool in history
             if pool.stream == history[0].stream
         )

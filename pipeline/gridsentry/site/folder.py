@@ -1,7 +1,8 @@
 """Making a site's folder, and reading one."""
 
-from dataclasses import astuple, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from gridsentry.errors import InputError, raise_faults, some_of
 from gridsentry.formats.cases import Case, read_case
 from gridsentry.formats.naming import Naming
 from gridsentry.formats.toml import read_toml
-from gridsentry.grid.areas import cut_into_areas, sensible_area_count
+from gridsentry.grid.areas import Places, cut_into_areas, sensible_area_count
 from gridsentry.grid.meters import NO_BUS, Meter, meter_everything
 from gridsentry.grid.model import KINDS_READ
 from gridsentry.grid.network import Network
@@ -71,13 +72,20 @@ class Site:
         lines = [getattr(network.branches, part.name) for part in fields(network.branches)]
         # Rounded, since the last bits of a sine differ from one machine to another.
         grid = [np.round(part + 0.0, 9).tolist() for part in (*lines, network.buses.shunt)]
+        described = attrgetter("id", "kind", "bus", "branch", "sigma", "unit")
+        # The blanks stand for `per_unit`, `device` and `aliases`, which may change.
         meters = [
-            astuple(replace(meter, device="", per_unit=0.0, aliases=())) for meter in self.meters
+            (*described(m), 0.0, "", m.area, m.firm, m.to_area, m.phase, (), m.sign)
+            for m in self.meters
         ]
         method = (settings.model, settings.projection, settings.overlap_depth)
         return digest(
             network.base_mva, grid, meters, method, settings.scan_interval, self.passive.tolist()
         )
+
+    @cached_property
+    def places(self) -> Places:
+        return Places.of(self.network, self.meters)
 
     @cached_property
     def is_status(self) -> Mask:
@@ -220,7 +228,7 @@ def _with_areas(meters: list[Meter], network: Network) -> list[Meter]:
     for meter in meters:
         in_case = "1" if meter.bus == NO_BUS else str(abs(network.buses.area[meter.bus]))
         by_device.setdefault(meter.device, by_bus.get(meter.bus, in_case))
-    return [replace(meter, area=meter.area or by_device[meter.device]) for meter in meters]
+    return [m if m.area else replace(m, area=by_device[m.device]) for m in meters]
 
 
 def _check_devices(meters: list[Meter], path: Path) -> None:

@@ -10,8 +10,7 @@ from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.calibration import Calibration
 from gridsentry.detect.residual.conditioning import Conditioning
 from gridsentry.detect.standalone import Unit
-from gridsentry.grid.areas import meters_near
-from gridsentry.grid.meters import Meter
+from gridsentry.grid.areas import Places, meters_near
 from gridsentry.grid.model import KINDS_READ
 from gridsentry.site.folder import Site
 from gridsentry.site.settings import Settings
@@ -55,10 +54,9 @@ class Lane:
 def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list[Lane]:
     settings, lines = site.settings, site.network.branches
     projection = projection or settings.projection
-    area_of, kind, bus, branch = (
-        np.array([getattr(meter, name) for meter in site.meters])
-        for name in ("area", "kind", "bus", "branch")
-    )
+    places, area_of, bus = site.places, site.places.area, site.places.bus
+    kind = np.array([meter.kind for meter in site.meters])
+    branch = np.array([meter.branch for meter in site.meters])
     nothing, lanes = np.zeros(len(kind), bool), []
     readable = np.isin(kind, KINDS_READ[settings.model]) & has_residual_detector(settings)
     units = [
@@ -73,7 +71,8 @@ def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list
             if (projection == "central") == bool(area):
                 scored = near = nothing
             elif area and scored.any():
-                near = usable & meters_near(site.network, site.meters, scored, _depth(site))
+                around = meters_near(site.network, places, places.buses(scored), _depth(site))
+                near = scored | (usable & around)
             touched = np.flatnonzero(
                 np.isin(lines.start, bus[near]) | np.isin(lines.end, bus[near])
             )
@@ -117,21 +116,20 @@ def _depth(site: Site) -> int:
     return site.settings.overlap_depth if site.settings.projection == "overlap" else 0
 
 
-def area_model(site: Site, lane: Lane, calibration: Calibration, firm: list[Meter]) -> AreaModel:
+def area_model(site: Site, lane: Lane, calibration: Calibration, firm: Places) -> AreaModel:
     """A lane's model, with the `firm` meters that it can use, before its residuals are known."""
     modelled = lane.meters[lane.modelled]
-    meters = [site.meters[meter] for meter in modelled]
-    own = np.r_[lane.scored[lane.modelled], [lane.area in ("", m.area) for m in firm]].astype(bool)
-    scored = own & (np.arange(len(own)) < len(meters))
-    near = own | meters_near(site.network, meters + firm, scored, _depth(site))
-    near[: len(meters)] = True
+    meters = [site.meters[meter] for meter in modelled.tolist()]
+    scored, own = lane.scored[lane.modelled], (firm.area == lane.area) | (not lane.area)
+    buses = site.places.buses(modelled[scored])
+    usable = np.flatnonzero(own | meters_near(site.network, firm, buses, _depth(site)))
     return AreaModel(
         calibration.applied_to(site.network),
-        [meter for meter, kept in zip(meters + firm, near, strict=True) if kept],
+        meters + [firm.meters[at] for at in usable.tolist()],
         [site.meters[meter] for meter in lane.meters[lane.switches]],
-        scored[near],
+        np.r_[scored, np.zeros(len(usable), bool)],
         site.settings.model,
         calibration.gain[modelled],
         calibration.offset[modelled],
-        Conditioning.neutral(int(near.sum())),
+        Conditioning.neutral(len(meters) + len(usable)),
     )

@@ -126,7 +126,7 @@ def _with_names(meter: Meter, row: dict[str, str]) -> Meter:
     if sign not in (1, -1):
         raise ValueError(f"sign is {row['sign']}. Give -1 where a file's values need negating.")
     aliases = tuple(filter(None, map(str.strip, row.get("alias", "").split("|"))))
-    return replace(meter, aliases=aliases, sign=int(sign))
+    return replace(meter, aliases=aliases, sign=int(sign)) if aliases or sign < 0 else meter
 
 
 def _number(row: dict[str, str], column: str) -> float:

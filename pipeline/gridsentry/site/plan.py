@@ -1,5 +1,6 @@
 """A site made ready to run: its lanes, their models, and the thresholds."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,14 +15,21 @@ from gridsentry.detect.residual.calibration import Calibration
 from gridsentry.detect.residual.detector import ResidualDetector, Rule
 from gridsentry.detect.residual.source import Residuals, ResidualSource
 from gridsentry.detect.residual.suspects import Suspects
-from gridsentry.detect.residual.thresholds import FalseAlarmCurve, Pool, simulate_curve
+from gridsentry.detect.residual.thresholds import (
+    FalseAlarmCurve,
+    OnShare,
+    Pool,
+    Trial,
+    simulate_curves,
+)
 from gridsentry.detect.residual.transfer import Transfer
 from gridsentry.detect.standalone import Setup, Unit
 from gridsentry.detect.trigger import exact
 from gridsentry.errors import InputError
 from gridsentry.formats.recording import Recording
-from gridsentry.grid.meters import Meter
+from gridsentry.grid.areas import Places
 from gridsentry.grid.model import KINDS_READ
+from gridsentry.grid.network import Network
 from gridsentry.grid.powerflow import at_base_case
 from gridsentry.grid.topology import zero_injections
 from gridsentry.site.folder import FIT_FILE, METERS_FILE, SETTINGS_FILE, Site
@@ -49,7 +57,7 @@ def unit_key(site: Site, detector: str, unit: Unit) -> str:
     return f"{curve_key(site, detector)} {digest(*unit.meters)}"
 
 
-def simulated_scans(readings: float, meters: int) -> int:
+def _simulated_scans(readings: float, meters: int) -> int:
     return int(max(readings / max(meters, 400), 8_000))
 
 
@@ -80,6 +88,8 @@ class Plan:
         self.scoring_lanes = [lane for lane in self.lanes if lane.scored.any()]
         self.partitions = sorted({lane.partition for lane in self.lanes})
         self._areas: dict[str, AreaModel] = {}
+        self._firm: dict[int, Places] = {}
+        self._quick_curves: dict[str, FalseAlarmCurve] = {}
         # Stages with the same id can take over each other's state.
         self.id = digest(
             site.basis,
@@ -113,10 +123,20 @@ class Plan:
             return site.fit.calibration
         return Calibration.neutral(at_base_case(site.network), len(site.meters), site.passive)
 
-    def firm_meters(self, stream: int) -> list[Meter]:
-        site, reactive = self.site, self.settings.model == "ac"
-        meters = [site.meters[meter] for meter in np.flatnonzero(self.timing.members(stream))]
-        return zero_injections(site.network, self.calibration.passive, meters, reactive=reactive)
+    @cached_property
+    def _network(self) -> Network:
+        """Calibrated. The areas share it, or each would hold a copy of the whole grid."""
+        return self.calibration.applied_to(self.site.network)
+
+    def firm_meters(self, stream: int) -> Places:
+        if stream not in self._firm:
+            site, reactive = self.site, self.settings.model == "ac"
+            meters = [site.meters[meter] for meter in np.flatnonzero(self.timing.members(stream))]
+            firm = zero_injections(
+                site.network, self.calibration.passive, meters, reactive=reactive
+            )
+            self._firm[stream] = Places.of(site.network, firm)
+        return self._firm[stream]
 
     @cached_property
     def central_lanes(self) -> list[Lane]:
@@ -126,6 +146,7 @@ class Plan:
     def area(self, lane: Lane) -> AreaModel:
         if lane.name not in self._areas:
             area = area_model(self.site, lane, self.calibration, self.firm_meters(lane.stream))
+            area = replace(area, network=self._network)
             if lane.area and self.settings.projection == "admm":
                 area = replace(area, whole=self.area(self.central_lanes[lane.stream]))
             if self.site.fit and (learned := self.site.fit.lanes.get(lane.name)):
@@ -165,27 +186,34 @@ class Plan:
         readings[read] = (true[: len(read)] * area.gain + area.offset) / per_unit
         return readings
 
-    @cached_property
     def gaussian_pools(self) -> list[Pool]:
         sigma = np.array([meter.sigma for meter in self.site.meters])
         shape = (int(np.clip(1e7 / len(sigma), 256, 4096)), len(sigma))
-        noisy = self.steady_readings() + sigma * np.random.default_rng(0).standard_normal(shape)
+        noisy = np.random.default_rng(0).normal(self.steady_readings(), sigma, shape)
         scans = Recording(np.arange(len(noisy)), noisy)
         return [
             Pool.of(lane.stream, self.residuals(lane, scans), self.area(lane).scored).standardised()
             for lane in self.scoring_lanes
         ]
 
-    def curve(self, detector: str) -> FalseAlarmCurve:
+    def simulate_curves(
+        self, pools: list[Pool], readings: Mapping[str, float], progress: OnShare = lambda _: None
+    ) -> dict[str, FalseAlarmCurve]:
+        """For each of these statistics, from about so many readings."""
         site, meters = self.site, len(self.site.meters)
+        trials = [
+            Trial(STATISTICS[name], site.detector_settings(name), _simulated_scans(count, meters))
+            for name, count in readings.items()
+        ]
+        return dict(zip(readings, simulate_curves(trials, pools, meters, progress), strict=True))
+
+    def curve(self, detector: str) -> FalseAlarmCurve:
+        site = self.site
         if site.fit is None:
-            scans, settings = (
-                simulated_scans(_QUICK_READINGS, meters),
-                site.detector_settings(detector),
-            )
-            return simulate_curve(
-                STATISTICS[detector], settings, self.gaussian_pools, meters, scans
-            )
+            if detector not in self._quick_curves:
+                wanted = dict.fromkeys([detector, *self.statistics], _QUICK_READINGS)
+                self._quick_curves |= self.simulate_curves(self.gaussian_pools(), wanted)
+            return self._quick_curves[detector]
         if curve_key(site, detector) not in site.fit.curves:
             raise InputError(
                 f"{site.folder / FIT_FILE}: it has no threshold for these [{detector}] settings."

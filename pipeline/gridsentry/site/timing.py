@@ -84,13 +84,17 @@ def learn_timing(
     """None when no meter has two readings. A given `interval` makes one stream of each group."""
     groups, is_status = np.array(_groups(meters)), np.array([m.kind == "status" for m in meters])
     own, stream_of, streams = np.zeros(len(meters)), np.where(is_status, 0, -1), list[Stream]()
-    stamps = {}
+    # A device's meters are read at the same times, so few patterns differ.
+    rows_of, patterns = {}, dict[bytes, tuple[Ints, float]]()
     for meter in np.flatnonzero(~is_status).tolist():
-        rows = np.flatnonzero(np.isfinite(recording.values[:, meter]))[:_ROWS_SAMPLED]
-        stamps[meter] = recording.times[rows]
-        own[meter] = _own_interval(
-            stamps[meter], recording.values[rows, meter], repeats=not interval
-        )
+        column = recording.values[:, meter].copy()
+        read = np.isfinite(column)
+        rows = np.flatnonzero(read)[:_ROWS_SAMPLED]
+        changes = (np.diff(column[rows]) != 0) & (not interval)
+        key = np.packbits(np.concatenate([read, changes])).tobytes()
+        if key not in patterns:
+            patterns[key] = rows, _own_interval(recording.times[rows], changes)
+        rows_of[meter], own[meter] = patterns[key]
     if np.isnan(own[~is_status]).all():
         return None
     for group in sorted(set(groups[~is_status].tolist())):
@@ -107,9 +111,10 @@ def learn_timing(
             # The slow end sets the pace, so that nearly every meter is fresh in every scan.
             pace = interval or _rounded(float(np.quantile(own[members], 0.9, method="lower")))
             paced = members & (own > 0.75 * pace) if (own[members] > 0.75 * pace).any() else members
-            times = np.concatenate(
-                [stamps[meter][:2000] for meter in np.flatnonzero(paced).tolist()]
-            )
+            stamped = np.zeros(len(recording.times), bool)
+            for meter in np.flatnonzero(paced).tolist():
+                stamped[rows_of[meter][:2000]] = True
+            times = recording.times[stamped]
             streams.append(replace(_stream(pace, times), group=group))
     return Timing(streams, stream_of, own)
 
@@ -124,11 +129,11 @@ def _stream(interval: float, stamps: Ints) -> Stream:
     return Stream(interval, float(np.rint(phase)), float(np.rint(interval - gaps.max())))
 
 
-def _own_interval(times: Ints, column: Floats, *, repeats: bool) -> float:
+def _own_interval(times: Ints, changes: Mask) -> float:
     if len(times) < 2:
         return np.nan
     # An export may repeat a slow meter's value on every row, so the changes tell its rate.
-    changed = times[1:][(np.diff(column) != 0) & repeats]
+    changed = times[1:][changes]
     gaps = np.diff(changed if len(changed) > 20 else times)
     if len(changed) > 20 and np.quantile(gaps, 0.05) < 1.5 * np.median(np.diff(times)):
         gaps = np.diff(times)

@@ -62,7 +62,7 @@ class AreaStage:
 
 @dataclass
 class LaneProgress:
-    """`last_scan` is a number, and `last_time` its time. `missing` is a share of recent readings."""
+    """`last_scan` is a number, and `last_time` its time. `missing` is a recent share."""
 
     run: int
     last_scan: int = NEVER

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from gridsentry.arrays import Complexes, Floats, Ints, Mask
+from gridsentry.arrays import Complexes, Floats, Ints, Mask, column_medians
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.switches import Switches, Topology
 from gridsentry.grid.equations import ANGLE
 from gridsentry.grid.estimator import Estimator, Projection
 from gridsentry.grid.network import Network
+from gridsentry.grid.projections import Projections
 
 # One standard deviation of what is believed before any history.
 LINE_PRIOR = 0.03
@@ -52,7 +53,7 @@ class Calibration:
 class _Point:
     """A stretch of history. Its mean misfit and the sensitivity are in sigmas of that mean."""
 
-    projection: Projection
+    present: Mask
     misfit: Floats
     sensitivity: sparse.csr_array
     state: Floats
@@ -81,14 +82,19 @@ def calibrate(
     for _ in range(steps):
         current = replace(area, gain=calibration.gain, offset=calibration.offset)
         estimator, points = Estimator(model.on(calibration.applied_to(network))), list[_Point]()
+        projections = Projections(model, len(stretches))
         for rows, topology in stretches:
             closed = topology.model.network.branches.closed
             estimator.switch_to(model.on(calibration.applied_to(network).with_closed(closed)))
             readings = np.where(topology.dead, np.nan, current.readings(values[rows]))
-            points += filter(None, [_point(estimator, readings, prior)])
+            if point := _point(estimator, readings, prior):
+                projections.put(
+                    len(points), Projection(estimator.model, point.state, point.present)
+                )
+                points.append(point)
         if not points:
             return None
-        moved += _step(points, moved)
+        moved += _step(points, projections, moved)
         lines, gain, offset = np.split(moved * prior, [-2 * meters, -meters])
         calibration = replace(
             calibration,
@@ -136,35 +142,43 @@ def _point(estimator: Estimator, readings: Floats, prior: Floats) -> _Point | No
         return None
     firm = -estimates.fitted / model.sigma
     misfit = np.where(model.equations.is_firm, firm, estimates.residual * estimates.reach)
-    misfit = np.ma.masked_invalid(misfit[solved])
+    misfit = misfit[solved]
     # Spikes are clipped about the median, since the misfit itself may be far from zero.
-    median = np.ma.median(misfit, axis=0)
-    limit = 6 * np.ma.median(np.abs(misfit - median), axis=0)
-    mean = (median + np.ma.clip(misfit - median, -limit, limit).mean(axis=0)).filled(0.0)
+    median = column_medians(misfit)
+    limit = 6 * column_medians(np.abs(misfit - median))
+    clipped, count = np.clip(misfit - median, -limit, limit), np.isfinite(misfit).sum(axis=0)
+    mean = np.nan_to_num(median + np.nansum(clipped, axis=0) / np.maximum(count, 1))
     present = np.isfinite(readings[solved]).mean(axis=0) > 0.5
 
     # The scan nearest the mean stands for the stretch: rotating angles have no mean state.
     fitted = estimates.fitted[solved] * (model.equations.function != ANGLE) / model.sigma
     typical = solved[((fitted - fitted.mean(axis=0)) ** 2).sum(axis=1).argmin()]
     state = estimates.states[typical].copy()
-    by_gain, by_offset = sparse.diags_array(estimates.fitted[typical]), sparse.eye_array(len(mean))
-    sensitivity = sparse.hstack([model.line_sensitivity(state), by_gain, by_offset])
-    weight = np.sqrt(len(solved))
-    scaled = sparse.diags_array(weight / model.sigma) @ sensitivity @ sparse.diags_array(prior)
-    return _Point(Projection(model, state, present), weight * mean, scaled.tocsr(), state)
+    weight, lines = np.sqrt(len(solved)), model.line_sensitivity(state).tocoo()
+    # The columns are the lines' parameters, then each meter's gain, then each one's offset.
+    meters = np.arange(len(mean))
+    row = np.concatenate([lines.row, meters, meters])
+    column = np.concatenate([lines.col, lines.shape[1] + np.arange(2 * len(mean))])
+    slope = np.concatenate([lines.data, estimates.fitted[typical], np.ones(len(mean))])
+    slope *= weight / model.sigma[row] * prior[column]
+    kept = slope != 0
+    places = (row[kept].astype(np.int32), column[kept].astype(np.int32))
+    sensitivity = sparse.csr_array((slope[kept], places), (len(mean), len(prior)))
+    return _Point(present, weight * mean, sensitivity, state)
 
 
-def _step(points: list[_Point], moved: Floats) -> Floats:
+def _step(points: list[_Point], projections: Projections, moved: Floats) -> Floats:
     """Solve (Σ S'PS + I) d = Σ S'P r - moved, with parameters in units of their prior.
 
     S'PS is dense, so it is never formed. Conjugate gradients need only its products, and the
     sparse S'S + I is near enough to precondition them.
     """
     stacked = sparse.vstack([point.sensitivity for point in points], format="csr")
+    transposed = stacked.T
 
     def projected_back(errors: Floats) -> Floats:
-        rows = zip(points, errors.reshape(len(points), -1), strict=True)
-        back: Floats = stacked.T @ np.concatenate([p.projection.apply(row) for p, row in rows])
+        left = projections.apply(errors.reshape(len(points), -1))
+        back: Floats = transposed @ left.ravel()
         return back
 
     shape = (len(moved), len(moved))

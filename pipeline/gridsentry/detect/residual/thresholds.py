@@ -1,7 +1,7 @@
 """From the false-alarm period that a user asks for to a threshold, by simulation."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,8 @@ from gridsentry.arrays import Floats, Ints, Mask, compiled
 from gridsentry.detect.residual.source import Residuals
 from gridsentry.detect.residual.statistic import Scope, Statistic, StatisticSettings
 from gridsentry.detect.trigger import exact, raisings
+
+OnShare = Callable[[float], None]
 
 _BLOCK, _RUN = 256, 4
 # Aim at a period this many times longer. New days show a fit's small errors, which its own history
@@ -42,9 +44,24 @@ class Pool:
 
     def standardised(self) -> "Pool":
         """With each meter's mean and variance made exact."""
-        known = np.ma.masked_invalid(self.residual)
-        exactly = (known - known.mean(axis=0)) / known.std(axis=0)
-        return replace(self, residual=np.ascontiguousarray(exactly.filled(np.nan)))
+        known = np.isfinite(self.residual)
+        count = np.maximum(known.sum(axis=0), 1)
+        centred = self.residual - self.residual.sum(axis=0, where=known) / count
+        spread = np.sqrt((centred**2).sum(axis=0, where=known) / count)
+        return replace(self, residual=centred / np.where(spread > 0, spread, np.nan))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A statistic to simulate, and for how many scans."""
+
+    statistic: type[Statistic]
+    settings: StatisticSettings
+    scans: int
+
+    @property
+    def blocks(self) -> int:
+        return max(1, self.scans // _BLOCK)
 
 
 @dataclass(frozen=True)
@@ -82,21 +99,44 @@ class FalseAlarmCurve:
         return replace(self, stretch=max(1.0, float(stretch)))
 
 
-def simulate_curve(
-    statistic: type[Statistic],
-    settings: StatisticSettings,
+def simulate_curves(
+    trials: Sequence[Trial],
     pools: Sequence[Pool],
     grid_meters: int,
-    scans: int,
-) -> FalseAlarmCurve:
-    """Run scans drawn from the pools, with random signs, through the real triggers and sum."""
-    squares = np.concatenate([pool.residual[np.isfinite(pool.residual)] ** 2 for pool in pools])
-    normal = len(squares) and (squares**2).mean() < _MOST_NORMAL_KURTOSIS * squares.mean() ** 2
-    draws = (_normal_draws(p.standardised(), scans) if normal else _runs(p, scans) for p in pools)
-    total = sum(area_levels(statistic, settings, drawn, grid_meters) for drawn in draws)
-    curve = curve_of(np.asarray(total), settings.step)
+    progress: OnShare = lambda _: None,
+) -> list[FalseAlarmCurve]:
+    """Run scans drawn from the pools, with random signs, through the real triggers and sum.
+
+    Drawing costs as much as a statistic, so the trials share the scans.
+    """
+    normal, blocks = _is_normal(pools), max(trial.blocks for trial in trials)
+    totals = [np.zeros((trial.blocks, _BLOCK)) for trial in trials]
+    for done, pool in enumerate(pools):
+        progress(done / len(pools))
+        scope = Scope(pool.residual.shape[1], grid_meters)
+        areas = [_Area(trial.statistic, trial.settings, scope) for trial in trials]
+        draws = _normal_draws(pool.standardised()) if normal else _runs(pool)
+        for block, (residual, reach) in zip(range(blocks), draws, strict=False):
+            for area, total in zip(areas, totals, strict=True):
+                if block < len(total):
+                    total[block] += area.levels(residual, reach)
     margin = math.log(_NORMAL_MARGIN if normal else _ROUGH_MARGIN)
-    return replace(curve, log_periods=[value - margin for value in curve.log_periods])
+    curves = (
+        curve_of(t.ravel(), trial.settings.step) for t, trial in zip(totals, trials, strict=True)
+    )
+    return [replace(c, log_periods=[value - margin for value in c.log_periods]) for c in curves]
+
+
+def _is_normal(pools: Sequence[Pool]) -> bool:
+    count, second, fourth = 0, 0.0, 0.0
+    for pool in pools:
+        squares = pool.residual[np.isfinite(pool.residual)] ** 2
+        count, second, fourth = (
+            count + len(squares),
+            second + squares.sum(),
+            fourth + squares @ squares,
+        )
+    return count * fourth < _MOST_NORMAL_KURTOSIS * second**2
 
 
 def curve_of(total: Floats, step: float) -> FalseAlarmCurve:
@@ -117,54 +157,62 @@ def curve_of(total: Floats, step: float) -> FalseAlarmCurve:
     return FalseAlarmCurve(step, rising.tolist(), slope)
 
 
+class _Area:
+    """A statistic and its trigger, with every meter counted."""
+
+    def __init__(
+        self, statistic: type[Statistic], settings: StatisticSettings, scope: Scope
+    ) -> None:
+        self._statistic, self._trigger = statistic(settings, scope), settings.trigger()
+        self._counted = np.ones(scope.meters, bool)
+
+    def levels(self, residual: Floats, reach: Floats) -> Floats:
+        return self._trigger.update(self._statistic.update(residual, reach, self._counted))
+
+
 def area_levels(
-    statistic: type[Statistic],
-    settings: StatisticSettings,
-    blocks: Iterator[tuple[Floats, Floats]],
-    grid_meters: int,
+    statistic: type[Statistic], settings: StatisticSettings, pool: Pool, grid_meters: int
 ) -> Floats:
-    """One area's level at each scan, for blocks of residual and reach."""
-    running, trigger, levels = None, settings.trigger(), []
-    for residual, reach in blocks:
-        meters = residual.shape[1]
-        running = running or statistic(settings, Scope(meters, grid_meters))
-        levels.append(trigger.update(running.update(residual, reach, np.ones(meters, bool))))
-    return np.concatenate(levels)
+    """One area's level at each of a pool's scans, in their true order."""
+    area = _Area(statistic, settings, Scope(pool.residual.shape[1], grid_meters))
+    return area.levels(pool.residual, pool.reach)
 
 
-def _normal_draws(pool: Pool, scans: int) -> Iterator[tuple[Floats, Floats]]:
+def _normal_draws(pool: Pool) -> Iterator[tuple[Floats, Floats]]:
     """A few thousand scans have too few extremes to stand for millions. Sums of three do not."""
     random, shape = np.random.default_rng(pool.stream), (_BLOCK, 3)
-    for _ in range(max(1, scans // _BLOCK)):
+    while True:
         # Never one scan twice, which would make an extreme that real noise has not.
         rows = 3 * random.integers(len(pool.residual) // 3, size=shape) + np.arange(3)
         weights = np.sign(random.random(shape) - 0.5) / math.sqrt(3)
-        yield _weighted_rows(pool.residual, rows, weights), pool.reach[rows[:, 0]]
+        yield _weighted_rows(pool.residual, rows, weights), pool.reach.take(rows[:, 0], axis=0)
 
 
-def _runs(pool: Pool, scans: int) -> Iterator[tuple[Floats, Floats]]:
+def _runs(pool: Pool) -> Iterator[tuple[Floats, Floats]]:
     """Short runs of scans as they came, since whitening leaves an echo after each spike."""
     random, shape = np.random.default_rng(pool.stream), (_BLOCK // _RUN, 1)
-    for _ in range(max(1, scans // _BLOCK)):
-        rows = (random.integers(len(pool.residual) - _RUN, size=shape) + np.arange(_RUN)).reshape(
-            -1, 1
-        )
+    while True:
+        starts = random.integers(len(pool.residual) - _RUN, size=shape)
+        rows = (starts + np.arange(_RUN)).reshape(-1, 1)
         signs = np.repeat(np.sign(random.random(shape) - 0.5), _RUN, axis=0)
-        yield _weighted_rows(pool.residual, rows, signs), pool.reach[rows[:, 0]]
+        yield _weighted_rows(pool.residual, rows, signs), pool.reach.take(rows[:, 0], axis=0)
 
 
 @compiled
 def _weighted_rows(pool: Floats, rows: Ints, weights: Floats) -> Floats:
-    drawn = np.zeros((len(rows), pool.shape[1]))
+    drawn = np.empty((len(rows), pool.shape[1]))
     for scan in range(len(rows)):
         for part in range(rows.shape[1]):
-            row, weight = pool[rows[scan, part]], weights[scan, part]
-            for meter in range(len(row)):
-                drawn[scan, meter] += weight * row[meter]
+            row, weight = rows[scan, part], weights[scan, part]
+            for meter in range(pool.shape[1]):
+                so_far = drawn[scan, meter] if part else 0.0
+                drawn[scan, meter] = so_far + weight * pool[row, meter]
     return drawn
 
 
 def _alarm_counts(total: Floats, step: float) -> Ints:
     """At thresholds of 1, 2, ... steps."""
     highest = min(int(total.max() / step) + 1, 400)
-    return np.array([len(raisings(total, (steps + 1) * step)) for steps in range(highest)])
+    # A level that holds neither raises nor clears anything.
+    changes = total[np.diff(total, prepend=np.nan) != 0]
+    return np.array([len(raisings(changes, (steps + 1) * step)) for steps in range(highest)])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
-from gridsentry.arrays import Floats, Ints, Mask, compiled, compiled_sums
+from gridsentry.arrays import Floats, Ints, Mask, column_medians, compiled, compiled_sums
 from gridsentry.detect.base import Report, Suspect, since
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.source import Residuals
@@ -156,9 +156,8 @@ def _scans_with_jumps(left: Floats, spread: Floats, threshold: float) -> Ints:
 
 def _mad(values: Floats) -> Floats:
     """NaN for a column with too few values."""
-    size = np.ma.masked_invalid(np.abs(values))
-    mad: Floats = 1.4826 * np.ma.median(size, axis=0).filled(np.nan)
-    return np.where(size.count(axis=0) >= _LEAST_DIFFERENCES // 2, mad, np.nan)
+    enough = np.isfinite(values).sum(axis=0) >= _LEAST_DIFFERENCES // 2
+    return np.where(enough, 1.4826 * column_medians(np.abs(values)), np.nan)
 
 
 def learn_habits(history: Residuals, interval: float) -> list[Habits]:
