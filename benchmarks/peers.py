@@ -162,6 +162,7 @@ class Pandapower:
             found = estimate(net, init=self._start, tolerance=tolerance, zero_injection=None)
             if not found["success"]:
                 raise RuntimeError("pandapower's estimator did not converge")
-            self._start, buses = "results", net.res_bus_est
+            buses = net.res_bus_est
+            self._start, net["res_bus"] = "results", buses.copy()
             voltages.append(buses.vm_pu * np.exp(1j * np.radians(buses.va_degree)))
         return np.array(voltages)
