@@ -1,5 +1,6 @@
 """Streams: meters that report at a like rate, and the scans into which their readings fall."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -35,6 +36,10 @@ class Stream:
 
     def scan_of(self, times: Ints | int) -> Ints:
         return np.floor((times - self.phase) / self.tick + 0.5).astype(np.int64)
+
+    def scan_at(self, time: int) -> int:
+        """`scan_of` one time, at a fraction of the cost."""
+        return math.floor((time - self.phase) / self.tick + 0.5)
 
     def end_of(self, scan: int) -> int:
         """The last time that belongs to a scan."""

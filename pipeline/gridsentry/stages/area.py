@@ -164,11 +164,11 @@ class _LaneRun:
         scans, seen = block.scans, self.progress.last_scan
         if not len(scans.times):
             return block
-        numbers = self._stream.scan_of(scans.times)
-        self.progress.last_scan = max(seen, int(numbers[-1]))
-        if numbers[0] > seen:
+        self.progress.last_scan = max(seen, self._stream.scan_at(scans.times.item(-1)))
+        if self._stream.scan_at(scans.times.item(0)) > seen:
             return block
-        return replace(block, scans=scans[int(numbers.searchsorted(seen, "right")) :])
+        first = int(self._stream.scan_of(scans.times).searchsorted(seen, "right"))
+        return replace(block, scans=scans[first:])
 
     def _notices(self, scans: Scans, block: Block) -> list[Report]:
         if self._silence is None:
@@ -181,9 +181,12 @@ class _LaneRun:
 
     def _detect(self, scans: Scans, rows: slice, agreed: Floats | None, found: Findings) -> None:
         """Adds to `found`."""
-        scans = scans[rows]
-        for detector, columns in self._detectors if len(scans.times) else ():
-            values = scans.fresh.take(columns, axis=1)
+        scans = scans if rows == slice(0, None) else scans[rows]
+        if not len(scans.times):
+            return
+        fresh = scans.fresh
+        for detector, columns in self._detectors:
+            values = fresh.take(columns, axis=1)
             if agreed is not None and isinstance(detector, ResidualDetector):
                 values = np.hstack([values, agreed[rows]])
             findings = detector.update(scans.times, values)

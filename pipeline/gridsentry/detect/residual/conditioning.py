@@ -59,10 +59,10 @@ class Conditioning:
         trend = (self.centre, self.components, self.low, self.high, self.slope, self.bias)
         _remove_bias(trend, estimates.fitted, estimates.residual)
         rows = (equations.at_bus, equations.row_start, equations.bus, equations.precision)
-        allowed = _allow_for_novelty(
-            rows, self.least, self.most, estimates.fitted, estimates.residual
-        )
-        return _whiten(self.correlation, self._innovation, self.scale, previous, allowed)
+        white = estimates.residual.copy()
+        _allow_for_novelty(rows, self.least, self.most, estimates.fitted, white)
+        _whiten(self.correlation, self._innovation, self.scale, previous, white)
+        return white
 
 
 @compiled
@@ -72,10 +72,10 @@ def _allow_for_novelty(
     most: Floats,
     fitted: Floats,
     residual: Floats,
-) -> Floats:
+) -> None:
     """Shrink residuals near flows that the history never saw, as after a trip or a switching."""
     own_bus, start, bus, precision = rows
-    allowed, allowances, at_bus = residual.copy(), np.empty(len(least)), np.empty(len(bus))
+    allowances, at_bus = np.empty(len(least)), np.empty(len(bus))
     for scan in range(len(residual)):
         novel = False
         for meter in range(len(least)):
@@ -95,8 +95,7 @@ def _allow_for_novelty(
             if start[meter + 1] - start[meter] == 2:
                 allowance = max(at_bus[bus[start[meter]]], at_bus[bus[start[meter] + 1]])
             if not math.isnan(value):
-                allowed[scan, meter] = math.copysign(max(abs(value) - allowance, 0.0), value)
-    return allowed
+                residual[scan, meter] = math.copysign(max(abs(value) - allowance, 0.0), value)
 
 
 @compiled_sums
@@ -120,16 +119,14 @@ def _remove_bias(
 @compiled
 def _whiten(
     correlation: Floats, innovation: Floats, scale: Floats, previous: Floats, residual: Floats
-) -> Floats:
-    white = np.empty(residual.shape)
+) -> None:
     for scan in range(len(residual)):
         for meter in range(len(scale)):
             value, last = residual[scan, meter] / scale[meter], previous[meter]
             fresh = (value - correlation[meter] * last) / innovation[meter]
-            white[scan, meter] = value if math.isnan(last) else fresh
+            residual[scan, meter] = value if math.isnan(last) else fresh
             # Clipped, or a spike would come back with the other sign.
             previous[meter] = value if not abs(value) > _CLIP else math.copysign(_CLIP, value)
-    return white
 
 
 def learn_conditioning(estimates: Estimates, equations: Equations) -> Conditioning:

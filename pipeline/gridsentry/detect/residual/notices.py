@@ -32,8 +32,11 @@ class Notices:
 
     def update(self, times: Ints, estimates: Estimates) -> list[Report]:
         low, high = self._usual
-        loading = self._area.loading_of(estimates.fitted)
-        conditions = {"estimate": ~estimates.solved, "loading": (loading < low) | (loading > high)}
+        loading = self._area.loading_of(estimates.fitted).tolist()
+        conditions = {
+            "estimate": [not solved for solved in estimates.solved.tolist()],
+            "loading": [each < low or each > high for each in loading],
+        }
         return [
             Report("model", cause, int(times[scan]), float(on), (), DATA_QUALITY, *_WORDING[cause])
             for cause, condition in conditions.items()

@@ -101,7 +101,8 @@ class ResidualSource:
         if any_of(self.trusted != self._was_trusted):
             switched[0], self._was_trusted = True, self.trusted.copy()
         white = area.conditioning.apply(area.model.equations, estimates, self._previous)
-        return Residuals(estimates, white, np.concatenate(injections), switched, reports)
+        joined = injections[0] if len(parts) == 1 else np.concatenate(injections)
+        return Residuals(estimates, white, joined, switched, reports)
 
     def _follow_switches(self) -> bool:
         before, self._topology = self._topology, self.switches.topology

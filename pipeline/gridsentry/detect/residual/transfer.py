@@ -81,16 +81,19 @@ class _Differences:
         # Sums and counts, newest last; and the scans since the start or a switching.
         self.sums, self.seen = np.zeros((2, 2 * self._width, buses)), np.zeros(1, np.int64)
 
-    def update(self, residuals: Residuals) -> Floats:
-        return _difference(
-            self.sums, self.seen, self._block, residuals.injections, residuals.switched
-        )
+    def update(self, residuals: Residuals) -> Floats | None:
+        """(scans, buses), with NaN where there is no difference; None if no scan has any."""
+        injections, change = residuals.injections, np.empty(residuals.injections.shape)
+        due = _difference(self.sums, self.seen, self._block, injections, residuals.switched, change)
+        return change if due else None
 
 
 @compiled
-def _difference(sums: Floats, seen: Ints, block: int, injections: Floats, switched: Mask) -> Floats:
+def _difference(
+    sums: Floats, seen: Ints, block: int, injections: Floats, switched: Mask, change: Floats
+) -> bool:
     slots, buses = sums.shape[1], sums.shape[2]
-    half, change, totals = slots // 2, np.empty(injections.shape), np.empty((2, 2, buses))
+    half, due, totals = slots // 2, False, np.empty((2, 2, buses))
     for scan in range(len(injections)):
         seen[0] = 0 if switched[scan] else seen[0]
         newest, begins = seen[0] // block % slots, seen[0] % block == 0
@@ -104,7 +107,7 @@ def _difference(sums: Floats, seen: Ints, block: int, injections: Floats, switch
             change[scan] = np.nan
             continue
         # The sums and the counts, of the later half and then of the earlier.
-        totals[:] = 0.0
+        totals[:], due = 0.0, True
         for age in range(slots):
             slot, side = (newest + slots - age) % slots, age // half
             for part in range(2):
@@ -114,20 +117,20 @@ def _difference(sums: Floats, seen: Ints, block: int, injections: Floats, switch
             later, earlier = totals[0, 1, bus], totals[1, 1, bus]
             moved = totals[0, 0, bus] / later - totals[1, 0, bus] / earlier
             change[scan, bus] = moved if min(later, earlier) >= 0.75 * half * block else np.nan
-    return change
+    return due
 
 
 @compiled_sums
-def _without_modes(changes: Floats, usual: Floats, modes: Floats) -> Floats:
+def _take_out_modes(left: Floats, usual: Floats, modes: Floats) -> None:
     """Least squares, then passes with the remainder clipped, so that a few buses cannot sway it.
 
-    What is left is in units of `usual`.
+    It works in place on changes, and leaves them in units of `usual`.
     """
-    left, buses = np.empty(changes.shape), len(usual)
-    for scan in range(len(changes)):
+    buses = len(usual)
+    for scan in range(len(left)):
         known = 0
         for bus in range(buses):
-            left[scan, bus] = changes[scan, bus] / usual[bus]
+            left[scan, bus] /= usual[bus]
             known += not np.isnan(left[scan, bus])
         for turn in range(9 if known else 0):
             limit = np.inf if turn == 0 else 2.0
@@ -138,20 +141,18 @@ def _without_modes(changes: Floats, usual: Floats, modes: Floats) -> Floats:
                     share += modes[mode, bus] * min(max(value, -limit), limit)
                 for bus in range(buses):
                     left[scan, bus] -= share * modes[mode, bus]
-    return left
 
 
 @compiled
-def _scans_with_jumps(left: Floats, spread: Floats, threshold: float) -> Ints:
-    """Those in which at least two buses pass the threshold."""
-    scans, count = np.empty(len(left), np.int64), 0
-    for scan in range(len(left)):
+def _next_jump(left: Floats, spread: Floats, threshold: float, start: int) -> int:
+    """The first scan from `start` in which at least two buses pass the threshold, or the end."""
+    for scan in range(start, len(left)):
         jumping = 0
         for bus in range(len(spread)):
             jumping += abs(left[scan, bus] / spread[bus]) >= threshold
-        scans[count] = scan
-        count += jumping > 1
-    return scans[:count]
+        if jumping > 1:
+            return scan
+    return len(left)
 
 
 def _mad(values: Floats) -> Floats:
@@ -165,13 +166,16 @@ def learn_habits(history: Residuals, interval: float) -> list[Habits]:
     habits, scans, buses = list[Habits](), 1, history.injections.shape[1]
     while buses and (scans <= 4 or scans * interval <= 1.1 * _LONGEST_WINDOW):
         changes = _Differences(scans, buses).update(history)
+        if changes is None:
+            break
         changes = changes[np.isfinite(changes).any(axis=1)]
         if len(changes) < _LEAST_DIFFERENCES * min(scans, 4):
             break
         usual = np.maximum(_mad(changes), 1e-4)
         sample = np.nan_to_num(np.clip(changes / usual, -4, 4))
         modes = np.linalg.eigh(sample.T @ sample)[1].T[::-1][: min(_MOST_MODES, buses // 6)].copy()
-        spread = np.maximum(_mad(_without_modes(changes, usual, modes)), 0.1)
+        _take_out_modes(changes, usual, modes)
+        spread = np.maximum(_mad(changes), 0.1)
         habits.append(Habits(scans, usual, modes, spread))
         scans *= 4
     return habits
@@ -206,8 +210,11 @@ class Transfer:
         jumps: dict[int, tuple[float, int, float, int]] = {}
         threshold = float(self._settings.threshold)
         for habits, window in zip(self._habits, self._windows, strict=True):
-            left = _without_modes(window.update(residuals), habits.usual, habits.modes)
-            for scan in _scans_with_jumps(left, habits.spread, threshold).tolist():
+            if (left := window.update(residuals)) is None:
+                continue
+            _take_out_modes(left, habits.usual, habits.modes)
+            scan = -1
+            while (scan := _next_jump(left, habits.spread, threshold, scan + 1)) < len(left):
                 if jump := self._worst_jump(left[scan], habits):
                     jumps[scan] = max(jumps.get(scan, jump), jump)
         reports = []
