@@ -27,13 +27,15 @@ _WORDING = {
 class Notices:
     def __init__(self, area: AreaModel) -> None:
         self._area = area
+        self._usual = (area.loading[0] / _LOADING_MARGIN, area.loading[1] * _LOADING_MARGIN)
         self._latches = {"estimate": Latch(3), "loading": Latch(30)}
 
     def update(self, times: Ints, estimates: Estimates) -> list[Report]:
-        loading, (low, high) = self._area.loading_of(estimates.fitted), self._area.loading
+        low, high = self._usual
+        loading = self._area.loading_of(estimates.fitted).tolist()
         conditions = {
-            "estimate": ~estimates.solved,
-            "loading": (loading < low / _LOADING_MARGIN) | (loading > high * _LOADING_MARGIN),
+            "estimate": [not solved for solved in estimates.solved.tolist()],
+            "loading": [each < low or each > high for each in loading],
         }
         return [
             Report("model", cause, int(times[scan]), float(on), (), DATA_QUALITY, *_WORDING[cause])
