@@ -18,6 +18,8 @@ def test_it_listens_on_loopback_keeps_its_data_and_stops_cleanly(site, tmp_path)
             wait_for(lambda: f"ready at {address}" in log.read_text())
             topics.append(Cluster(address).partition_counts())
             cli("topics", site, "--broker", address)
+            # After a restart each partition has a new leader epoch.
+            assert cli("alarms", site, "--broker", address).stdout == ""
             (java,) = psutil.Process(process.pid).children()
             listening = {c.laddr.ip for c in java.net_connections() if c.status == "LISTEN"}
             assert listening <= {"127.0.0.1", "::ffff:127.0.0.1"}

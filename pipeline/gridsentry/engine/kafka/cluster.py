@@ -10,22 +10,26 @@ from typing import Any, NamedTuple
 
 from confluent_kafka import (
     OFFSET_BEGINNING,
+    OFFSET_END,
     Consumer,
     KafkaError,
     KafkaException,
     Producer,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, OffsetSpec
+from confluent_kafka.admin import AdminClient
 
 from gridsentry.addresses import parse_address
 from gridsentry.errors import GridSentryError, InputError, UnreachableError
 
 PATIENCE_SECONDS = 6.0
 
+# The client wants a group's name even when it joins none.
+_NO_GROUP = "gridsentry-direct"
 _log = logging.getLogger("gridsentry")
 # With the broker down, librdkafka writes twenty lines a second. They go here, unseen by default.
 _client_log = logging.getLogger("librdkafka")
+_client_log.addHandler(logging.NullHandler())
 
 Place = tuple[str, int]
 
@@ -88,26 +92,32 @@ class Cluster:
 
     def ends(self, places: list[Place], patience: float = PATIENCE_SECONDS) -> dict[Place, int]:
         """The offset after each partition's last record, for those that answer."""
-        return self._offsets(places, OffsetSpec.latest(), patience)
+        return self._offsets(places, OFFSET_END, patience)
 
     def spans(self, places: list[Place]) -> dict[Place, range]:
         """The offsets that each partition holds. It waits for one that has no leader yet."""
         deadline = time.monotonic() + 2 * PATIENCE_SECONDS
         while time.monotonic() < deadline:
-            starts, ends = self._offsets(places, OffsetSpec.earliest(), 2.0), self.ends(places, 2.0)
+            starts, ends = self._offsets(places, OFFSET_BEGINNING, 2.0), self.ends(places, 2.0)
             if len(starts) == len(ends) == len(places):
                 return {place: range(starts[place], ends[place]) for place in places}
             time.sleep(0.1)
         raise UnreachableError(f"{self.address} does not serve {places[0][0]}. Is a broker down?")
 
-    def _offsets(self, places: list[Place], which: Any, patience: float) -> dict[Place, int]:
-        wanted = {TopicPartition(*place): which for place in places}
-        answers = self.admin.list_offsets(wanted, request_timeout=patience) if wanted else {}
-        return {
-            (part.topic, part.partition): answer.result().offset
-            for part, answer in answers.items()
-            if answer.exception() is None
-        }
+    @cached_property
+    def _asker(self) -> Consumer:
+        # The admin client's ListOffsets is refused for any partition whose leader has ever changed.
+        return Consumer({**self.client_settings, "group.id": _NO_GROUP})
+
+    def _offsets(self, places: list[Place], which: int, patience: float) -> dict[Place, int]:
+        wanted = [TopicPartition(*place, which) for place in places]
+        try:
+            answers = self._asker.offsets_for_times(wanted, patience) if wanted else []
+        except KafkaException:
+            answers = []
+        # This hands on the client's log, which would otherwise pile up.
+        self._asker.poll(0)
+        return {(p.topic, p.partition): p.offset for p in answers if not p.error and p.offset >= 0}
 
 
 class Writer:
@@ -171,7 +181,7 @@ class Reader:
         self._consumer = Consumer(
             {
                 **cluster.client_settings,
-                "group.id": "gridsentry-direct",
+                "group.id": _NO_GROUP,
                 "enable.auto.commit": False,
                 "auto.offset.reset": "error" if exact else "earliest",
                 "fetch.wait.max.ms": 100,
