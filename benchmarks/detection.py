@@ -36,11 +36,11 @@ from gridsentry.stages.fusion import Fusion
 from gridsentry.stages.records import Block, Frame, Levels
 from gridsentry.state import pack
 
-# Areas, and scans of history. A scan comes every 2 s.
-CASES = {"case118": (4, 3600), "case2383wp": (16, 1200), "case_ACTIVSg25k": (160, 240)}
+# Areas (None for the case's own), and scans of history. A scan comes every 2 s.
+CASES = {"case118": (4, 3600), "case2383wp": (16, 1200), "case_ACTIVSg25k": (None, 240)}
 BLOCK = 64
 # The outage detector refits twice as often in its first 240 scans, so those are not timed.
-SETTLING, TIMED = 4 * BLOCK, 3 * BLOCK
+SETTLING, TIMED = 4 * BLOCK, 4 * BLOCK
 ROUNDS = 5
 # In sigmas rms over the meters' implied values, from the exact least-squares estimate.
 CONVERGED = 0.3
@@ -195,17 +195,28 @@ def _step_times(plan: Plan, scans: Recording) -> list[float]:
     return times
 
 
-def _write_case(case: str, folder: Path, history: int, errors: dict[str, float]) -> None:
-    made = simulated(case, history, SETTLING + TIMED, **errors)
+def _write_case(case: str, folder: Path, fitted: bool) -> None:
+    """With no fit, the lines and meters must be as stated, or every scan would be an alarm."""
+    if fitted:
+        made = simulated(case, CASES[case][1], SETTLING + TIMED)
+        np.savez(folder / "history", **vars(made.history))
+        scans = made.attacked
+    else:
+        # A power flow of 25,000 buses is slow, so the true state swings through a few of them.
+        made, count = simulated(case, 1, 16, line=0.0, gain=0.0), np.arange(SETTLING + TIMED)
+        per_unit, sigma = np.array([(m.per_unit, m.sigma) for m in made.site.meters]).T
+        true = (made.grid.values(made.site) / per_unit)[abs(count % 32 - 16)]
+        times = made.attacked.times[0] + count * int(made.pace)
+        scans = Recording(times, np.random.default_rng(0).normal(true, sigma))
     settings = first_settings("bench", made.case, made.site.meters) | {"scan_interval": "2s"}
     write_site(folder, made.case, made.site.meters, settings)
-    for name, scans in (("history", made.history), ("scans", made.attacked)):
-        np.save(folder / f"{name}-times.npy", scans.times)
-        np.save(folder / f"{name}.npy", scans.values)
+    for start in range(0, SETTLING + TIMED, BLOCK):
+        np.savez(folder / f"scans-{start}", **vars(scans[start : start + BLOCK]))
 
 
 def _stored(folder: Path, name: str) -> Recording:
-    return Recording(np.load(folder / f"{name}-times.npy"), np.load(folder / f"{name}.npy"))
+    with np.load(folder / f"{name}.npz") as saved:
+        return Recording(**saved)
 
 
 def _peak() -> str:
@@ -221,9 +232,9 @@ def _fit(folder: Path) -> str:
 def _detect(folder: Path) -> str:
     start, plan = time.process_time(), Plan(open_site(folder))
     detection, built = Detection(plan), time.process_time() - start
-    scans, meters = _stored(folder, "scans"), len(plan.site.meters)
-    detection.cost(scans[:SETTLING])
-    cost = detection.cost(scans[SETTLING:])
+    starts, meters = range(0, SETTLING + TIMED, BLOCK), len(plan.site.meters)
+    costs = [detection.cost(_stored(folder, f"scans-{start}")) for start in starts]
+    cost = np.mean(costs[SETTLING // BLOCK :])
     overlap = sum(len(lane.meters) for lane in plan.lanes) / meters
     saved = max(len(pack(area.snapshot())) for area in detection.areas.values())
     return (
@@ -240,10 +251,8 @@ def _alone(work: Callable[..., str | None], *arguments: object) -> str | None:
 
 
 def measure_size(case: str, *, fitted: bool) -> None:
-    """With no fit, the lines and meters are as stated, or every scan would be an alarm."""
-    history, errors = (CASES[case][1], {}) if fitted else (1, {"line": 0.0, "gain": 0.0})
     with TemporaryDirectory() as scratch:
-        _alone(_write_case, case, Path(scratch), history, errors)
+        _alone(_write_case, case, Path(scratch), fitted)
         for work in (_fit, _detect) if fitted else (_detect,):
             found = _alone(work, Path(scratch))
             print(f"{case}, {'fitted' if fitted else 'no fit'}, {found}", flush=True)

@@ -38,6 +38,8 @@ def run(arguments: list[str], folder: Path, **environment: str) -> tuple[float, 
 
 
 def main(folder: Path) -> None:
+    # An installed package has its bytecode.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     (folder / "small.toml").write_text(SCENARIO)
     run([*GRIDSENTRY, "simulate", "small.toml", "-o", "."], folder)
     fit = [*GRIDSENTRY, "fit", "site", "history.csv.gz"]

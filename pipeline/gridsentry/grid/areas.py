@@ -73,10 +73,10 @@ def _bisect(graph: sparse.csr_array, share: float, random: np.random.Generator) 
 
 def _subtree_of_size(tree: sparse.csr_array, wanted: float) -> Mask:
     order, parent = csgraph.depth_first_order(tree, 0, directed=False)
-    below = np.ones(len(order), np.int64)
-    for bus in order[:0:-1]:
-        below[parent[bus]] += below[bus]
-    sizes = below[order[1:]]
+    below, parents = [1] * len(order), parent.tolist()
+    for bus in order[:0:-1].tolist():
+        below[parents[bus]] += below[bus]
+    sizes = np.array(below)[order[1:]]
     misfit = np.abs(np.stack([sizes, len(order) - sizes]) - wanted)
     flipped, place = np.unravel_index(misfit.argmin(), misfit.shape)
     inside = np.zeros(len(order), bool)

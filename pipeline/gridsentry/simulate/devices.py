@@ -57,12 +57,13 @@ def schedule(scenario: Scenario, site: Site, start: int, end: int) -> tuple[Ints
     tenths = np.maximum(tenths, 1)
     phases = np.where(is_pmu, 0, random.integers(tenths) * (not rtu.synchronised))
     intervals = np.where(is_pmu, scenario.pmu.interval, tenths * rtu.interval / 10)
+    rhythms, rhythm_of = np.unique(np.c_[phases, intervals], axis=0, return_inverse=True)
     stamps = [
         np.rint(start + np.arange(phase * rtu.interval / 10, end - start - 0.5, interval))
-        for phase, interval in zip(phases, intervals, strict=True)
+        for phase, interval in rhythms
     ]
     times = np.unique(np.concatenate(stamps)).astype(np.int64)
-    return times, np.stack([np.isin(times, own) for own in stamps], axis=1)
+    return times, np.stack([np.isin(times, own) for own in stamps], axis=1)[:, rhythm_of.ravel()]
 
 
 class Instruments:
