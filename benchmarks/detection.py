@@ -37,7 +37,7 @@ from gridsentry.stages.records import Block, Frame, Levels
 from gridsentry.state import pack
 
 # Areas (None for the case's own), and scans of history. A scan comes every 2 s.
-CASES = {"case118": (4, 3600), "case2383wp": (16, 1200), "case_ACTIVSg25k": (None, 240)}
+CASES = {"case118": (4, 3600), "case2383wp": (16, 2400), "case_ACTIVSg25k": (None, 240)}
 BLOCK = 64
 # The outage detector refits twice as often in its first 240 scans, so those are not timed.
 SETTLING, TIMED = 4 * BLOCK, 4 * BLOCK

@@ -116,4 +116,5 @@ def meters_near(network: Network, places: Places, buses: Ints, depth: int) -> Ma
     for _ in range(depth):
         near |= network.adjacency @ near > 0
     surrounded = network.adjacency @ ~near == 0
-    return near[places.bus] & near[places.other] & (~places.is_injection | surrounded[places.bus])
+    whole: Mask = ~places.is_injection | surrounded[places.bus]
+    return near[places.bus] & near[places.other] & whole

@@ -136,10 +136,11 @@ def _choose_rows(is_current: Mask, phasor: Complexes, wanted: Mask, late: bool, 
 def _largest(values: Floats, among: Mask) -> float:
     """The largest size, passing over NaN."""
     # Floats that are not negative order as their bits do, and a maximum of integers vectorises.
-    largest = 0
+    largest = np.int64(0)
     for at in range(len(values)):
         size = abs(values[at])
-        largest = max(largest, np.float64(size if among[at] & (size > 0) else 0.0).view(np.int64))
+        bits = np.float64(size if among[at] & (size > 0) else 0.0).view(np.int64)
+        largest = bits if bits > largest else largest
     return float(np.int64(largest).view(np.float64))
 
 

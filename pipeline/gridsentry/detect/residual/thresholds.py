@@ -131,11 +131,9 @@ def _is_normal(pools: Sequence[Pool]) -> bool:
     count, second, fourth = 0, 0.0, 0.0
     for pool in pools:
         squares = pool.residual[np.isfinite(pool.residual)] ** 2
-        count, second, fourth = (
-            count + len(squares),
-            second + squares.sum(),
-            fourth + squares @ squares,
-        )
+        count += len(squares)
+        second += float(squares.sum())
+        fourth += float(squares @ squares)
     return count * fourth < _MOST_NORMAL_KURTOSIS * second**2
 
 
