@@ -40,7 +40,7 @@ class ScanBuffer:
     """
 
     def __init__(self, stream: Stream, own_intervals: Floats) -> None:
-        self.stream = stream
+        self.stream, self._tick = stream, stream.tick
         own_intervals = np.ones(len(own_intervals)) if stream.exact else own_intervals
         self.closed = NEVER
         self.reached = np.where(own_intervals > 0, NEVER, FOREVER)
@@ -53,6 +53,7 @@ class ScanBuffer:
         self._stated = np.full(len(own_intervals), NEVER)
         self._statuses = np.flatnonzero(own_intervals == 0)
         self._row_of: dict[int, int] = {}
+        self._sorted: tuple[Ints, Ints] | None = None
         self._free: list[int] = []
         self._values = np.empty((0, len(own_intervals)))
         self._times = np.empty(0, np.int64)
@@ -60,18 +61,44 @@ class ScanBuffer:
 
     def add(self, times: Ints, values: Floats, source: Ints, target: Ints, clock: int = 0) -> None:
         """Take the columns `source` of `values` as the meters `target`. Closed scans take none."""
-        scans = self.stream.scan_of(times)
-        known = self._row_of
-        rows = [
-            known[scan] if scan in known else self._open(scan, clock) for scan in scans.tolist()
-        ]
+        tick, phase = self._tick, self.stream.phase
+        if len(times) == 1:
+            # The live case, in which NumPy's overhead would be most of the cost.
+            scan = math.floor((times.item() - phase) / tick + 0.5)
+            places = np.array(((self._row(scan, clock),), (scan,)), np.int64)
+        else:
+            scans = self.stream.scan_of(times)
+            places = np.array((self._rows(scans, clock), scans))
         _scatter(
-            (np.array(rows, np.int64), scans, times, values),
-            (source, target, self._own, self.stream.tick, self.stream.phase),
+            (places, times, values),
+            (source, target, self._own, tick, phase),
             (self._values, self._times, self.reached, self._late, self._stated),
         )
 
-    def _open(self, scan: int, clock: int) -> int:
+    def _rows(self, scans: Ints, clock: int) -> Ints:
+        """As `_row` for each. Most devices of a backlog find their scans open."""
+        open_scans, open_rows = self._in_order()
+        rows, unknown = np.empty_like(scans), np.arange(len(scans))
+        if len(open_scans):
+            at = open_scans.searchsorted(scans).clip(max=len(open_scans) - 1)
+            rows, unknown = open_rows[at], np.flatnonzero(open_scans[at] != scans)
+        if len(unknown):
+            rows[unknown] = [self._row(scan, clock) for scan in scans[unknown].tolist()]
+        return rows
+
+    def _in_order(self) -> tuple[Ints, Ints]:
+        """The open scans, and their rows."""
+        if self._sorted is None:
+            count = len(self._row_of)
+            scans = np.fromiter(self._row_of, np.int64, count)
+            order = scans.argsort(kind="stable")
+            self._sorted = scans[order], np.fromiter(self._row_of.values(), np.int64, count)[order]
+        return self._sorted
+
+    def _row(self, scan: int, clock: int) -> int:
+        """It opens the scan if need be, and is -1 for a closed one."""
+        if scan in self._row_of:
+            return self._row_of[scan]
         if scan <= self.closed:
             return -1
         if not self._free:
@@ -82,6 +109,7 @@ class ScanBuffer:
                 for array in (self._values, self._times, self._opened)
             )
         row = self._row_of[scan] = self._free.pop()
+        self._sorted = None
         self._values[row], self._times[row], self._opened[row] = np.nan, NEVER, clock
         return row
 
@@ -90,21 +118,23 @@ class ScanBuffer:
 
     def open_scans(self) -> tuple[Ints, Ints]:
         """Their numbers in order, and the clock at which each was opened."""
-        scans = sorted(self._row_of)
-        return np.array(scans, np.int64), self._opened[[self._row_of[scan] for scan in scans]]
+        scans, rows = self._in_order()
+        return scans, self._opened[rows]
+
+    def _take_out(self, scans: Ints) -> Ints:
+        rows = [self._row_of.pop(scan) for scan in scans.tolist()]
+        self._free += rows
+        self._sorted = None
+        return np.array(rows, np.int64)
 
     def discard(self, scans: Ints) -> Ints:
         """Drop open scans, and give the meters that had a reading in them."""
-        rows = [self._row_of.pop(scan) for scan in scans.tolist()]
-        self._free += rows
-        return np.flatnonzero(np.isfinite(self._values[rows]).any(axis=0))
+        return np.flatnonzero(np.isfinite(self._values[self._take_out(scans)]).any(axis=0))
 
     def close(self, last: int) -> Scans:
         """Take out every scan up to this one."""
-        rows = [self._row_of.pop(scan) for scan in sorted(self._row_of) if scan <= last]
-        self._free += rows
-        self.closed = max(self.closed, last)
-        filled = np.array(rows, np.int64)
+        scans = self._in_order()[0]
+        filled, self.closed = self._take_out(scans[scans <= last]), max(self.closed, last)
         filled = filled[self._times[filled] > NEVER]
         values = self._values[filled]
         if len(values) and len(self._statuses):
@@ -124,7 +154,7 @@ class ScanBuffer:
 
     def snapshot(self) -> State:
         scans, opened = self.open_scans()
-        rows = [self._row_of[scan] for scan in scans.tolist()]
+        rows = self._in_order()[1]
         pending = {"scans": scans, "values": self._values[rows], "times": self._times[rows]}
         progress = {"closed": self.closed, "reached": self.reached.copy()}
         return {
@@ -147,16 +177,17 @@ class ScanBuffer:
             state[name].copy() for name in ("values", "times", "opened")
         )
         self._row_of = {scan: row for row, scan in enumerate(state["scans"].tolist())}
-        self._free = []
+        self._free, self._sorted = [], None
 
 
 @compiled
 def _scatter(
-    block: tuple[Ints, Ints, Ints, Floats],
+    block: tuple[Ints, Ints, Floats],
     layout: tuple[Ints, Ints, Floats, float, float],
     buffer: tuple[Floats, Ints, Ints, Floats, Ints],
 ) -> None:
-    rows, scans, times, readings = block
+    places, times, readings = block
+    rows, scans = places[0], places[1]
     source, target, own, interval, phase = layout
     values, scan_times, reached, late, stated = buffer
     for index in range(len(rows)):

@@ -60,7 +60,7 @@ class Aligner:
 
     def add(self, record: Telemetry, source: Ints, target: Ints, clock: int) -> None:
         self._buffer.add(record.times, record.values, source, target, clock)
-        self._latest = (self._latest[1], int(record.times[-1]))
+        self._latest = (self._latest[1], record.times.item(-1))
 
     def release_to(self, mark: Mark) -> list[Block]:
         if self._clocks.ended or mark.time == NEVER:

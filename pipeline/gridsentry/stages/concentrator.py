@@ -74,28 +74,27 @@ class Concentrator:
     def step(self, record: Arrival | Clock) -> list[Record]:
         if isinstance(record, Clock):
             return self._release(record)
-        if isinstance(border := record.record, Border):
-            # A neighbour on another plan counts as absent.
-            relay = self._relays.get(border.lane) if border.plan == self._plan.id else None
-            passed = relay.take(border, record.clock) if relay else []
-            return [Frame(self._partition, (), (each,)) for each in passed]
+        item = record.record
+        if isinstance(item, Border):
+            return self._pass_on(item, record.clock)
         try:
-            self._take(record)
+            if isinstance(item, Telemetry):
+                for aligner, source, target in self._checked_route(item, record.area):
+                    aligner.add(item, source, target, record.clock)
+            elif self._replay:
+                self._marks[record.area] = item
+            else:
+                raise ValueError("a replay's mark has no place in live telemetry")
         except ValueError as fault:
             # Neighbours read this topic too; one rejection is enough.
             return [Rejected(str(fault))] if record.area == self.own_area else []
         return []
 
-    def _take(self, arrival: Arrival) -> None:
-        record = arrival.record
-        if isinstance(record, Mark):
-            if not self._replay:
-                raise ValueError("a replay's mark has no place in live telemetry")
-            self._marks[arrival.area] = record
-            return
-        assert isinstance(record, Telemetry)
-        for aligner, source, target in self._checked_route(record, arrival.area):
-            aligner.add(record, source, target, arrival.clock)
+    def _pass_on(self, border: Border, clock: int) -> list[Record]:
+        """A neighbour on another plan counts as absent."""
+        relay = self._relays.get(border.lane) if border.plan == self._plan.id else None
+        passed = relay.take(border, clock) if relay else []
+        return [Frame(self._partition, (), (each,)) for each in passed]
 
     def _checked_route(self, record: Telemetry, area: str) -> _Route:
         device = record.device
@@ -108,9 +107,10 @@ class Concentrator:
             width, route = len(record.meters), self._route(self._named(record))
         elif record.layout != layout:
             raise ValueError(f"the layout is not that of {device!r} in meters.csv")
-        if record.values.shape != (len(record.times), width) or not len(record.times):
+        times = record.times.tolist()
+        if record.values.shape != (len(times), width) or not times:
             raise ValueError(f"expected {width} values at each of one or more times")
-        if len(times := record.times.tolist()) > self._most_times:
+        if len(times) > self._most_times:
             raise ValueError(f"the record has over {self._most_times:,} times; send it in parts")
         if min(times) < 0 or max(times) > _LATEST_TIME:
             raise ValueError("a time is not in microseconds since 1970")

@@ -110,13 +110,15 @@ class Cluster:
         return Consumer({**self.client_settings, "group.id": _NO_GROUP})
 
     def _offsets(self, places: list[Place], which: int, patience: float) -> dict[Place, int]:
-        wanted = [TopicPartition(*place, which) for place in places]
+        asker, wanted = self._asker, [TopicPartition(*place, which) for place in places]
         try:
-            answers = self._asker.offsets_for_times(wanted, patience) if wanted else []
+            answers = asker.offsets_for_times(wanted, patience) if wanted else []
         except KafkaException:
-            answers = []
+            # It would go on believing for minutes that a topic is missing.
+            vars(self).pop("_asker", None)
+            return {}
         # This hands on the client's log, which would otherwise pile up.
-        self._asker.poll(0)
+        asker.poll(0)
         return {(p.topic, p.partition): p.offset for p in answers if not p.error and p.offset >= 0}
 
 
