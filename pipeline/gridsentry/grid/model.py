@@ -61,6 +61,8 @@ class MeasurementModel:
         near, far = np.r_[lines.start, lines.end], np.r_[lines.end, lines.start]
         branch = np.array([meter.branch for meter in self.meters], np.int64)
         self._injection = (branch == NO_BRANCH) & np.isin(self._kind, ("p", "q"))
+        # For each meter, the branch whose power it reads, if any.
+        self.power_of = np.where(np.isin(self._kind, ("p", "q")), branch, NO_BRANCH)
         flows, injections = np.flatnonzero(branch != NO_BRANCH), np.flatnonzero(self._injection)
         at_end = near[branch[flows]] != self._at[flows]
         terminals = np.arange(len(near))

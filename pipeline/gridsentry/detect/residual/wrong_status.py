@@ -34,12 +34,16 @@ def misplaced_branch(
             ends.append(far_bus(model.network, meter.bus, meter.branch))
         at_ends = sum((lines.start == bus) | (lines.end == bus) for bus in ends)
         nearby += np.flatnonzero(at_ends).tolist()
-    gains = {}
+    gains, powers = {}, np.where(trusted, np.minimum(np.abs(readings), 1e6) / model.sigma, 0.0)
     for branch in list(dict.fromkeys(nearby))[:_MOST_TRIED]:
-        gain = misfit - fit(switches.with_other_position(branch))[0]
         # The rival is one false meter. A status is one meter too; with none, ask for more.
         rival = size.max() ** 2 + (-_MARGIN if switches.has_status(branch) else _MARGIN)
-        if gain >= max(_LEAST_GAIN, rival, 0.8 * (misfit - degrees)):
+        needed = max(_LEAST_GAIN, rival, 0.8 * (misfit - degrees))
+        # In no state does an open branch carry power, which rules most out with no estimate.
+        unexplained = np.nansum(powers[model.power_of == branch] ** 2)
+        if lines.closed[branch] and misfit - unexplained < needed:
+            continue
+        if (gain := misfit - fit(switches.with_other_position(branch))[0]) >= needed:
             gains[branch] = gain
     return max(gains, key=gains.__getitem__, default=None)
 
