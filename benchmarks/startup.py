@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
-ROUNDS = 7
+ROUNDS = 5
 GRIDSENTRY = ["-m", "gridsentry"]
 SCENARIO = """
 case = "case14"
