@@ -1,5 +1,6 @@
 """The flows and statuses that one instance reads, and the lines that it answers for."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csgraph
 
-from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.arrays import Floats, Ints, Mask, compiled
 from gridsentry.detect.standalone import Setup, Unit
 from gridsentry.grid.meters import NO_BRANCH, Meter
 from gridsentry.grid.network import Network
@@ -79,9 +80,7 @@ class Channels:
 
     def split(self, values: Floats) -> tuple[Floats, Floats]:
         """The flows per unit, and the statuses."""
-        flows = values.take(self._flows, axis=1) * self._per_unit
-        flows[~(np.abs(flows) < _LARGEST_FLOW)] = np.nan
-        return flows, values.take(self._statuses, axis=1)
+        return _flows_in(values, self._flows, self._per_unit), values.take(self._statuses, axis=1)
 
     def closed(self, statuses: Mask) -> Mask:
         """With a breaker at each end, a line is closed when both are."""
@@ -102,3 +101,13 @@ class Channels:
         own: Mask = np.isin(nearest[lines.start], self.bus)
         own[[meter.branch for meter in flows if meter.kind == "p"]] = False
         return own
+
+
+@compiled
+def _flows_in(values: Floats, columns: Ints, per_unit: Floats) -> Floats:
+    flows = np.empty((len(values), len(columns)))
+    for scan in range(len(values)):
+        for channel in range(len(columns)):
+            flow = values[scan, columns[channel]] * per_unit[channel]
+            flows[scan, channel] = flow if abs(flow) < _LARGEST_FLOW else math.nan
+    return flows

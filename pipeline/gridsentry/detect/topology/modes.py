@@ -1,11 +1,13 @@
 """How flows usually move from scan to scan: a few common load modes, and each channel's noise."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from gridsentry.arrays import Floats, compiled
+from gridsentry.arrays import Floats, column_medians, compiled_sums
 
 LEAST_DIFFERENCES = 30
 _MOST_MODES = 3
@@ -42,29 +44,33 @@ def fit_modes(flows: Floats, differences: Floats) -> Modes:
 
     rough = left_by(_leading(np.clip(scaled, -_CLIP, _CLIP), count))
     worst = np.fmax.reduce(np.abs(rough) / np.fmax(_spread(rough), _FLOOR), axis=1, initial=0.0)
-    basis = _leading(scaled[worst <= np.quantile(worst, _SHARE_KEPT)], count)
+    basis = _leading(scaled[worst <= np.sort(worst)[int(_SHARE_KEPT * (len(worst) - 1))]], count)
     sigma = np.fmax(_spread(left_by(basis)), np.maximum(0.2 * scale, _FLOOR))
     sigma *= 1 + (2 * count + 10) / np.maximum(heard, 1)
     sigma[heard < LEAST_DIFFERENCES // 2] = np.inf
-    return Modes(np.ascontiguousarray(scale[:, None] * basis), sigma, np.nan_to_num(_median(flows)))
-
-
-def _median(values: Floats) -> Floats:
-    """Of each column's numbers. Sorting puts NaN last, and is far faster than `nanmedian`."""
-    ordered, count = np.sort(values.T.copy()), np.isfinite(values).sum(axis=0)
-    columns = np.arange(len(ordered))
-    return np.asarray((ordered[columns, (count - 1) // 2] + ordered[columns, count // 2]) / 2)
+    return Modes(np.ascontiguousarray(scale[:, None] * basis), sigma, np.nan_to_num(column_medians(flows)))
 
 
 def _spread(values: Floats) -> Floats:
-    return 1.4826 * _median(np.abs(values))
+    return 1.4826 * column_medians(np.abs(values))
+
+
+@lru_cache(maxsize=16)
+def _probes(rows: int, columns: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((rows, columns))
+
+
+def _orthonormal(columns: Floats) -> Floats:
+    """The Q of `np.linalg.qr`, whose wrapping costs more than so small a factorisation."""
+    reflectors, scales = lapack.dgeqrf(columns)[:2]
+    return np.asarray(lapack.dorgqr(reflectors[:, : len(scales)], scales)[0])
 
 
 def _leading(rows: Floats, count: int) -> Floats:
     """The top right singular vectors, by subspace iteration: linear in the channels."""
-    basis = rows.T @ np.random.default_rng(0).standard_normal((len(rows), count + 5))
+    basis = rows.T @ _probes(len(rows), count + 5)
     for _ in range(_POWER_STEPS):
-        basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
+        basis = _orthonormal(rows.T @ (rows @ basis))
     return np.asarray(basis @ np.linalg.svd(rows @ basis, full_matrices=False)[2][:count].T)
 
 
@@ -76,25 +82,24 @@ def surprises(modes: Modes, flows: Floats, references: Floats) -> Floats:
     return _surprises(modes.shapes, modes.sigma, modes.centre, flows, references)
 
 
-@compiled
+@compiled_sums
 def _surprises(
     shapes: Floats, sigma: Floats, centre: Floats, flows: Floats, references: Floats
 ) -> Floats:
     channels, count = shapes.shape
     largest, columns = np.empty(len(flows)), np.empty((count + 1, channels))
+    weights = np.empty(channels)
     for scan in range(len(flows)):
         shared = 0
         for at in range(channels):
-            change, weight = flows[scan, at] - references[scan, at], 0.0
-            if math.isnan(change):
-                change = 0.0
-            else:
-                drift = _MODE_ERROR * (references[scan, at] - centre[at])
-                weight = 1 / math.sqrt(sigma[at] ** 2 + drift**2)
-                shared += 1
-            columns[count, at] = weight * change
-            for mode in range(count):
-                columns[mode, at] = weight * shapes[at, mode]
+            change = flows[scan, at] - references[scan, at]
+            drift, known = _MODE_ERROR * (references[scan, at] - centre[at]), not math.isnan(change)
+            weights[at] = 1 / math.sqrt(sigma[at] ** 2 + drift**2) if known else 0.0
+            columns[count, at] = weights[at] * change if known else 0.0
+            shared += known
+        for mode in range(count):
+            for at in range(channels):
+                columns[mode, at] = weights[at] * shapes[at, mode]
         # Gram-Schmidt leaves the regression's residual in the last column.
         for mode in range(count):
             length = 1e-12

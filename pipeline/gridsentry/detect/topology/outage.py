@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 from scipy import special
 
-from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.arrays import Floats, Ints, Mask, any_of
 from gridsentry.detect.base import Report
 from gridsentry.detect.standalone import Setup
 from gridsentry.detect.topology.locate import Verdict
@@ -102,10 +102,13 @@ class Outage(FlowWatch):
 
     def _until_news(self, times: Ints, flows: Floats, reports: list[Report]) -> Floats:
         """Take scans up to the first that may open or close a jump, and give their scores."""
-        past, scores = np.vstack([self._recent, flows]), np.zeros(len(times))
+        past, scores = np.concatenate([self._recent, flows]), np.zeros(len(times))
         if modes := self._modes:
-            references = [past[1:-1], past[:-2], *(past[1:-1] - j.size for j in self._jumps)]
-            against = np.array([surprises(modes, flows, each) for each in references])
+            usual = [surprises(modes, flows, each) for each in (past[1:-1], past[:-2])]
+            scores = np.minimum(*usual)
+        if modes and (self._jumps or self._told or any_of(scores >= self.threshold)):
+            undoing = (surprises(modes, flows, past[1:-1] - jump.size) for jump in self._jumps)
+            against = np.array([*usual, *undoing])
             least = against.min(axis=0)
             scores = np.where(np.isfinite(least), least, 0.0)
             undone = against[2:] < np.minimum(against[0], self.threshold)
@@ -120,7 +123,7 @@ class Outage(FlowWatch):
                 if scores[last] >= self.threshold:
                     ended += self._take_jump(modes, past[last : last + 3], times, ended)
                 reports += self._tell(ended, int(times[last]), self._window.scans + last)
-        self._window.add(flows, follows=bool(np.isfinite(self._recent[1]).any()))
+        self._window.add(flows, follows=any_of(np.isfinite(self._recent[1])))
         self._recent = past[len(times) : len(times) + 2].copy()
         return scores
 

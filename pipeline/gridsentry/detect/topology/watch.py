@@ -1,5 +1,6 @@
 """What the outage detectors share: held statuses, a sliding window of flows, and the reports."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -7,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from gridsentry.arrays import Floats, Ints, runs_of
+from gridsentry.arrays import Floats, Ints, compiled
 from gridsentry.detect.base import OUTAGE, Findings, Report, Suspect, since
 from gridsentry.detect.standalone import Setup, Standalone, Unit
 from gridsentry.detect.topology.channels import Channels, flow_units
@@ -41,9 +42,14 @@ class FlowWindow:
 
     def add(self, flows: Floats, *, follows: bool) -> None:
         """No more rows than it holds. `follows` speaks of the first."""
-        rows = (self.scans + np.arange(len(flows))) % len(self._flows)
+        row = self.scans % len(self._flows)
+        if (room := len(self._flows) - row) < len(flows):
+            self.add(flows[:room], follows=follows)
+            self.add(flows[room:], follows=True)
+            return
+        rows = slice(row, row + len(flows))
         self._flows[rows], self._follows[rows] = flows, True
-        self._follows[rows[0]] = follows
+        self._follows[row] = follows
         self.scans += len(flows)
 
     def modes(self) -> Modes | None:
@@ -77,7 +83,7 @@ class FlowWatch(Standalone):
 
     def _hold(self, statuses: Floats) -> None:
         self._statuses, self._closed = statuses, self._channels.closed(statuses > 0)
-        self._in_service = self._closed[self._channels.line]
+        self._out_of_service = np.flatnonzero(~self._closed[self._channels.line])
         self._locator = Locator(self._channels, self._closed)
 
     def update(self, times: Ints, values: Floats) -> Findings:
@@ -93,16 +99,17 @@ class FlowWatch(Standalone):
                 self._hold(held)
                 if len(lines := np.flatnonzero(before != self._closed)):
                     self._switched(lines)
-            flows[run, ~self._in_service] = np.nan
-            heard = run.start + np.flatnonzero(np.isfinite(flows[run]).any(axis=1))
-            steps = np.diff(times[heard], prepend=self._last_time)
-            gaps = steps > _LONGEST_GAP * self._setup.interval
-            for stretch in runs_of(gaps.cumsum()):
-                rows = heard[stretch]
-                if gaps[stretch.start]:
+            if len(self._out_of_service):
+                flows[run, self._out_of_service] = np.nan
+            start, longest = run.start, _LONGEST_GAP * self._setup.interval
+            while start < run.stop:
+                first, start = _stretch(times, flows, start, run.stop, longest)
+                if first == start:
+                    break
+                if int(times[first]) - self._last_time > longest:
                     self._restart()
-                scores[rows] = self._scan(times[rows], flows[rows], reports)
-                self._last_time = int(times[rows[-1]])
+                scores[first:start] = self._scan(times[first:start], flows[first:start], reports)
+                self._last_time = int(times[start - 1])
         return scores, reports
 
     @abstractmethod
@@ -145,3 +152,17 @@ class FlowWatch(Standalone):
         self._hold(state["statuses"])
         self._last_time = state["last_time"]
         self._window.restore(state["window"])
+
+
+@compiled
+def _stretch(times: Ints, flows: Floats, start: int, stop: int, longest: float) -> tuple[int, int]:
+    """The first row and the end of the next run of scans that each have a flow, with no gap."""
+    first = start
+    for scan in range(start, stop):
+        heard = False
+        for channel in range(flows.shape[1]):
+            heard |= not math.isnan(flows[scan, channel])
+        if scan > first and (not heard or times[scan] - times[scan - 1] > longest):
+            return first, scan
+        first += not heard
+    return first, stop
