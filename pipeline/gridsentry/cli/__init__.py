@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -50,6 +52,9 @@ def build_app() -> typer.Typer:
 def main() -> None:
     # The matrices are small, and idle BLAS threads spin on the cores that workers need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The libraries make many lasting objects, and searching those for garbage slows a short run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     try:
