@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from gridsentry.arrays import Floats, column_medians, compiled_sums
+from gridsentry.arrays import Floats, Ints, column_medians, compiled_sums
 
 LEAST_DIFFERENCES = 30
 _MOST_MODES = 3
@@ -33,26 +33,54 @@ class Modes(NamedTuple):
 
 def fit_modes(flows: Floats, differences: Floats) -> Modes:
     """Both are (scans, channels), with NaN where a reading is missing."""
-    known = np.isfinite(differences)
-    heard = known.sum(axis=0)
+    # With a channel to a row, each median is a sort in place.
+    changes = differences.T.copy()
+    heard = np.count_nonzero(np.isfinite(changes), axis=1)
     count = min(_MOST_MODES, int((heard > 0).sum()) // 4)
-    scale = np.fmax(_spread(differences), _FLOOR)
-    scaled = np.where(known, differences / scale, 0.0)
+    scale = np.fmax(_spread(np.abs(changes), heard), _FLOOR)
+    scaled = _scaled(changes, scale)
 
     def left_by(basis: Floats) -> Floats:
-        return np.where(known, (scaled - scaled @ basis @ basis.T) * scale, np.nan)
+        """The sizes of what these modes leave."""
+        return _sizes_left(changes, scale, basis @ (basis.T @ scaled))
 
-    rough = left_by(_leading(np.clip(scaled, -_CLIP, _CLIP), count))
-    worst = np.fmax.reduce(np.abs(rough) / np.fmax(_spread(rough), _FLOOR), axis=1, initial=0.0)
-    basis = _leading(scaled[worst <= np.sort(worst)[int(_SHARE_KEPT * (len(worst) - 1))]], count)
-    sigma = np.fmax(_spread(left_by(basis)), np.maximum(0.2 * scale, _FLOOR))
+    rough = left_by(_leading(scaled.clip(-_CLIP, _CLIP).T, count))
+    rough /= np.fmax(_spread(rough.copy(), heard), _FLOOR)[:, None]
+    worst = np.fmax.reduce(rough, axis=0, initial=0.0)
+    calm = worst <= np.sort(worst)[int(_SHARE_KEPT * (len(worst) - 1))]
+    basis = _leading(scaled.compress(calm, axis=1).T, count)
+    sigma = np.fmax(_spread(left_by(basis), heard), np.maximum(0.2 * scale, _FLOOR))
     sigma *= 1 + (2 * count + 10) / np.maximum(heard, 1)
     sigma[heard < LEAST_DIFFERENCES // 2] = np.inf
-    return Modes(np.ascontiguousarray(scale[:, None] * basis), sigma, np.nan_to_num(column_medians(flows)))
+    return Modes(
+        np.ascontiguousarray(scale[:, None] * basis), sigma, np.nan_to_num(column_medians(flows))
+    )
 
 
-def _spread(values: Floats) -> Floats:
-    return 1.4826 * column_medians(np.abs(values))
+def _spread(sizes: Floats, heard: Ints) -> Floats:
+    """From the median of each row's `heard` numbers. It sorts them in place, with NaN last."""
+    sizes.sort()
+    rows = np.arange(len(sizes))
+    return np.asarray(1.4826 * (sizes[rows, (heard - 1) // 2] + sizes[rows, heard // 2]) / 2)
+
+
+@compiled_sums
+def _scaled(changes: Floats, scale: Floats) -> Floats:
+    scaled = np.empty(changes.shape)
+    for at in range(len(scale)):
+        for scan in range(changes.shape[1]):
+            change = changes[at, scan]
+            scaled[at, scan] = 0.0 if math.isnan(change) else change * (1 / scale[at])
+    return scaled
+
+
+@compiled_sums
+def _sizes_left(changes: Floats, scale: Floats, explained: Floats) -> Floats:
+    """It overwrites `explained`, which is in units of `scale`."""
+    for at in range(len(scale)):
+        for scan in range(changes.shape[1]):
+            explained[at, scan] = abs(changes[at, scan] - scale[at] * explained[at, scan])
+    return explained
 
 
 @lru_cache(maxsize=16)

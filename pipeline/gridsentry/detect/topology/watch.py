@@ -54,8 +54,8 @@ class FlowWindow:
 
     def modes(self) -> Modes | None:
         rows = np.arange(max(self.scans - len(self._flows), 0), self.scans) % len(self._flows)
-        flows = self._flows[rows].astype(np.float64)
-        differences = np.diff(flows, axis=0)[self._follows[rows[1:]]]
+        flows = self._flows.take(rows, axis=0).astype(np.float64)
+        differences = (flows[1:] - flows[:-1]).compress(self._follows[rows[1:]], axis=0)
         return fit_modes(flows, differences) if len(differences) else None
 
     def snapshot(self) -> State:
