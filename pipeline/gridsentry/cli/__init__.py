@@ -7,8 +7,10 @@ import logging
 import os
 import signal
 import sys
+from typing import Any
 
 import typer
+from typer.core import TyperGroup
 
 from gridsentry.errors import GridSentryError, InputError
 
@@ -39,13 +41,28 @@ def _root(
     start_logging(verbose=verbose)
 
 
+class _InSections(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for title, names in _COMMANDS.items():
+            rows = [(f"{name:8}", self.commands[name].get_short_help_str(200)) for name in names]
+            with formatter.section(title):
+                formatter.write_dl(rows)
+
+
 def build_app() -> typer.Typer:
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    # Help in Rich's boxes would take three times as long to show.
+    app = typer.Typer(
+        cls=_InSections,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"max_content_width": 100},
+    )
     app.callback()(_root)
-    for panel, names in _COMMANDS.items():
+    for names in _COMMANDS.values():
         for name in names:
-            command = getattr(importlib.import_module(f"{__name__}.{name}"), name)
-            app.command(rich_help_panel=panel)(command)
+            app.command()(getattr(importlib.import_module(f"{__name__}.{name}"), name))
     return app
 
 

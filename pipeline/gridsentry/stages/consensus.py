@@ -120,10 +120,12 @@ class Consensus:
             yield self._border(self._lane.name, [])
 
     def _border(self, to: str, parts: list[tuple[Ints, Ints, Floats]]) -> Border:
-        columns = map(np.concatenate, zip(*parts, strict=True))
         progress = (self._own_begun, self._own_settled)
-        border = Border(self._partitions[to], to, self._lane.name, *progress, False, *columns)
-        return replace(border, plan=self._plan)
+        border = Border(self._partitions[to], to, self._lane.name, *progress, plan=self._plan)
+        if not parts:
+            return border
+        scans, rounds, offers = map(np.concatenate, zip(*parts, strict=True))
+        return replace(border, scans=scans, rounds=rounds, offers=offers)
 
     def _last_scan(self, block: Block) -> int:
         """The scan number up to which no later block has a scan."""

@@ -66,9 +66,9 @@ def read_status(cluster: Cluster, topics: Topics, open_alarms: list[Alarm]) -> l
 
     def row(area: str, task: str, place: Place, upstream: int, count: int) -> AreaStatus:
         known = progress.get(task)
-        figures = (known.last_scan, known.missing) if known else (None, None)
+        last, missing, plan = (known.last_scan, known.missing, known.plan) if known else (None,) * 3
         behind = upstream + lag(task, [place])
-        return AreaStatus(area, owners.get(place), behind, *figures, count, known and known.plan)
+        return AreaStatus(area, owners.get(place), behind, last, missing, count, plan)
 
     rows = []
     for at, area in enumerate(areas):
