@@ -18,6 +18,8 @@ from gridsentry.options import Options
 from gridsentry.state import State
 
 _CALM_SCANS = 32
+# In Hz or MW. One such reading would widen the usual range for thousands of scans.
+_IMPOSSIBLE = 1e6
 
 
 class OuMleSettings(Options):
@@ -97,7 +99,8 @@ class OuMle(Standalone):
         stamps = np.r_[self._last_times, times]
         self._last_times, self._last_scan = stamps[-2:], scans[-1]
         pairs, gaps = np.hstack([scans[:-1], scans[1:]]), np.diff(stamps)
-        rows = np.flatnonzero(np.isfinite(pairs).all(axis=1) & (gaps[1:] <= 1.5 * gaps[:-1]))
+        usable = (np.abs(pairs) < _IMPOSSIBLE).all(axis=1)
+        rows = np.flatnonzero(usable & (gaps[1:] <= 1.5 * gaps[:-1]))
         scores = np.full((len(times), len(self._entries)), np.nan)
         for run, _, covariances in self._window.push(pairs[rows]):
             estimates = drift_per_scan(covariances)[:, self._entries[:, 0], self._entries[:, 1]]
