@@ -52,7 +52,10 @@ def test_attacks_on_case118_are_found_through_a_breaker_change():
 def test_an_area_reads_no_other_areas_telemetry_and_shares_no_reading():
     simulation, plan = small()
     engine = LocalEngine(plan, replay=True)
-    assert [stage.areas for stage in engine.stages[:2]] == [["1"], ["2"]]
+    assert [stage.sources for stage in engine.stages[:2]] == [
+        ["1", "borders/1"],
+        ["2", "borders/2"],
+    ]
     batch, _ = next(Feed(plan.site, simulation.attacked).replay(20))
     offers = [r.offers.ravel() for r in engine.run(batch) if isinstance(r, Border)]
     assert len(offers) > 2 * 19

@@ -15,6 +15,8 @@ from gridsentry.times import FOREVER, NEVER
 FRESH, HELD, MISSING = range(3)
 # Far past any real reading, and small enough that no detector's sums overflow.
 _LARGEST = 1e12
+# For a record with no more times than this, NumPy's overhead would be most of the cost.
+_FEW_TIMES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +64,9 @@ class ScanBuffer:
     def add(self, times: Ints, values: Floats, source: Ints, target: Ints, clock: int = 0) -> None:
         """Take the columns `source` of `values` as the meters `target`. Closed scans take none."""
         tick, phase = self._tick, self.stream.phase
-        if len(times) == 1:
-            # The live case, in which NumPy's overhead would be most of the cost.
-            scan = math.floor((times.item() - phase) / tick + 0.5)
-            places = np.array(((self._row(scan, clock),), (scan,)), np.int64)
+        if len(times) <= _FEW_TIMES:
+            numbers = [math.floor((time - phase) / tick + 0.5) for time in times.tolist()]
+            places = np.array(([self._row(scan, clock) for scan in numbers], numbers), np.int64)
         else:
             scans = self.stream.scan_of(times)
             places = np.array((self._rows(scans, clock), scans))
@@ -80,8 +81,8 @@ class ScanBuffer:
         open_scans, open_rows = self._in_order()
         rows, unknown = np.empty_like(scans), np.arange(len(scans))
         if len(open_scans):
-            at = open_scans.searchsorted(scans).clip(max=len(open_scans) - 1)
-            rows, unknown = open_rows[at], np.flatnonzero(open_scans[at] != scans)
+            at = open_scans[:-1].searchsorted(scans)
+            rows, unknown = open_rows[at], (open_scans[at] != scans).nonzero()[0]
         if len(unknown):
             rows[unknown] = [self._row(scan, clock) for scan in scans[unknown].tolist()]
         return rows
@@ -105,7 +106,7 @@ class ScanBuffer:
             size = len(self._times)
             self._free = list(range(2 * size + 15, size - 1, -1))
             self._values, self._times, self._opened = (
-                np.resize(array, (2 * size + 16, *array.shape[1:]))
+                np.concatenate([array, np.empty((size + 16, *array.shape[1:]), array.dtype)])
                 for array in (self._values, self._times, self._opened)
             )
         row = self._row_of[scan] = self._free.pop()

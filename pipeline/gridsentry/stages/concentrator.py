@@ -22,7 +22,7 @@ from gridsentry.state import State, digest
 from gridsentry.times import DAY, NEVER
 
 # Until the year 2200. A later stamp is in the wrong unit.
-_LATEST_TIME = 84_000 * DAY
+LATEST_TIME = 84_000 * DAY
 # Each time opens a scan as wide as the lane, so a small record could otherwise fill the memory.
 _MOST_VALUES_OPENED = 16_000_000
 
@@ -112,7 +112,7 @@ class Concentrator:
             raise ValueError(f"expected {width} values at each of one or more times")
         if len(times) > self._most_times:
             raise ValueError(f"the record has over {self._most_times:,} times; send it in parts")
-        if min(times) < 0 or max(times) > _LATEST_TIME:
+        if min(times) < 0 or max(times) > LATEST_TIME:
             raise ValueError("a time is not in microseconds since 1970")
         return route
 

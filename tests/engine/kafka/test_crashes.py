@@ -22,7 +22,7 @@ def test_a_live_worker_goes_on_from_its_checkpoint_after_sigkill(broker, site, t
     def has_saved_the_alarm():
         place = topics.place("fusion-state")
         saved = read_tails(cluster, [place], lambda *_: True)[place]
-        checkpoint = latest_checkpoint("fusion", saved)
+        checkpoint = latest_checkpoint("fusion-0", saved)
         return checkpoint and any(cause[2]["open"] for cause in checkpoint.stage["causes"])
 
     with started(tmp_path / "first", *worker) as process:

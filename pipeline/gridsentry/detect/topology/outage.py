@@ -14,11 +14,13 @@ from gridsentry.detect.topology.modes import LEAST_DIFFERENCES, Change, Modes, s
 from gridsentry.detect.topology.watch import FlowWatch, WatchSettings
 from gridsentry.options import PositiveDuration, written_as
 from gridsentry.state import State
+from gridsentry.times import MINUTE
 
 _LEAST_THRESHOLD = 6.0
 # A median deviation is worth a standard one from this share of the samples.
 _MAD_EFFICIENCY = 0.37
-_REFIT_SCANS = 60
+# The modes follow the load, so at fast scans there is no use in refitting them as often.
+_REFIT_SCANS, _REFIT_SPAN = 60, 30 * MINUTE
 _MOST_JUMPS = 8
 # A status and the flows beside it may be this many scans apart.
 _STATUS_GRACE = 2
@@ -91,7 +93,8 @@ class Outage(FlowWatch):
         scores, done = np.zeros(len(times)), 0
         while done < len(times):
             young = self._window.scans < self._settings.history
-            every = LEAST_DIFFERENCES if young else _REFIT_SCANS
+            settled = min(int(_REFIT_SPAN / self._setup.interval), self._settings.history)
+            every = LEAST_DIFFERENCES if young else max(settled, _REFIT_SCANS)
             part = slice(done, done + every - self._window.scans % every)
             found = self._until_news(times[part], flows[part], reports)
             scores[done : done + len(found)] = found

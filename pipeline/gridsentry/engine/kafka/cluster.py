@@ -204,7 +204,7 @@ class Reader:
             _log.warning("Lost touch with %s; trying again.", self._address)
         self._unreachable = True
 
-    def read(self, patience: float, most: int = 2000) -> list[Message]:
+    def read(self, patience: float, most: int = 5000) -> list[Message]:
         """What has come, as soon as anything has."""
         first = self._consumer.poll(patience)
         batch = [first, *self._consumer.consume(most - 1, 0)] if first is not None else []

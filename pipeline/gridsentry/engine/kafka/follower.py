@@ -1,6 +1,7 @@
 """Feeding a worker's area stages and fusion: from Faust when that is next, and else directly."""
 
 import asyncio
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,8 @@ from gridsentry.engine.kafka.tasks import Task, decoded
 from gridsentry.stages.fusion import Fusion
 from gridsentry.stages.records import Frame, Incident, Levels
 
-_MOST_MESSAGES = 200
+# Long turns put the later stages first. The concentrators then make larger frames, which cost less.
+_TURN_SECONDS = 0.5
 
 
 class Follower:
@@ -32,11 +34,12 @@ class Follower:
             self._take(message)
 
     def hear_of(self, ends: Mapping[Place, int]) -> None:
-        """Ends from a moment ago. A task that is not there, and has not moved, needs help."""
+        """Ends from a moment ago. A task that stands past one has lost its records."""
         for place, task in self._tasks.items():
             offset = task.offsets[place]
-            if offset == self._last_offsets[place] and ends.get(place, offset) != offset:
-                self._call(place, max(ends[place], offset + 1))
+            end, has_moved = ends.get(place, offset), offset != self._last_offsets[place]
+            if offset < end or (offset > end and not has_moved):
+                self._call(place, max(end, offset + 1))
             self._last_offsets[place] = offset
 
     def _call(self, place: Place, end: int) -> None:
@@ -47,26 +50,26 @@ class Follower:
         task = self._tasks[message.place]
         if message.offset >= task.offsets[message.place]:
             expected = (Levels, Incident) if isinstance(task.stage, Fusion) else (Frame,)
-            task.take(message, decoded(message, *expected))
+            task.take([message], decoded(message, *expected))
 
-    def _behind(self) -> set[Place]:
-        return {p for p, end in self._targets.items() if self._tasks[p].offsets[p] < end}
+    def _is_behind(self) -> bool:
+        return any(self._tasks[place].offsets[place] < end for place, end in self._targets.items())
 
     async def run(self) -> None:
         while True:
             await self._called.wait()
+            if self._is_behind():
+                await self._catch_up()
+            self._targets.clear()
             self._called.clear()
-            if places := self._behind():
-                await self._catch_up(places)
 
-    async def _catch_up(self, places: set[Place]) -> None:
-        """Until they are at their targets, or another falls behind."""
-        async with reading_for(self._cluster, {p: [self._tasks[p]] for p in places}) as reader:
-            while (behind := self._behind()) and behind <= places:
-                for message in await off_loop(lambda: reader.read(0.1, _MOST_MESSAGES)):
+    async def _catch_up(self) -> None:
+        readers = {place: [task] for place, task in self._tasks.items()}
+        async with reading_for(self._cluster, readers) as reader:
+            while self._is_behind():
+                messages, started = await off_loop(lambda: reader.read(0.1)), time.monotonic()
+                for message in messages:
                     self._take(message)
-                    await asyncio.sleep(0)
-            self._called.set()
-            return
-        # The tasks were moved, so their targets no longer hold.
-        self._targets.clear()
+                    if time.monotonic() > started + _TURN_SECONDS:
+                        await asyncio.sleep(0)
+                        started = time.monotonic()

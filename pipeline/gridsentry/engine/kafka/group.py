@@ -5,6 +5,7 @@ so those in the checkpoints are the authority, and whatever it does not bring is
 """
 
 import asyncio
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,7 @@ class _OnlyConsuming(BootStrategy):  # type: ignore[misc]
 
 class _App(faust.App):  # type: ignore[misc]
     BootStrategy = _OnlyConsuming
+    logger = logging.getLogger("faust.app")
 
 
 class Group:

@@ -1,8 +1,12 @@
 """Feeding a worker's concentrators from the telemetry topics, with the broker's clock."""
 
+import asyncio
+import heapq
 import time
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 
+from gridsentry.engine.kafka.bundles import bundled
 from gridsentry.engine.kafka.cluster import Cluster, Message, Place, Reader
 from gridsentry.engine.kafka.direct import off_loop, reading_for
 from gridsentry.engine.kafka.tasks import Task, decoded
@@ -16,6 +20,23 @@ _POLL_SECONDS = 0.05
 _RECONNECT_SECONDS = 10.0
 # With this many values waiting, read only the topic that is furthest behind.
 _MOST_BACKLOG = 1_500_000
+# In a backlog, let scans out this often, so that the buffers stay small.
+_BYTES_A_RELEASE = 2_000_000
+
+
+def _slices(messages: list[Message]) -> Iterator[dict[Place, list[Message]]]:
+    """By the broker's clock, so that no topic runs far ahead. Each keeps its own order."""
+    by_place = defaultdict[Place, list[Message]](list)
+    for message in messages:
+        by_place[message.place].append(message)
+    part, size = defaultdict[Place, list[Message]](list), 0
+    for message in heapq.merge(*by_place.values(), key=lambda message: message.clock):
+        if size > _BYTES_A_RELEASE:
+            yield part
+            part, size = defaultdict(list), 0
+        part[message.place].append(message)
+        size += len(message.value or b"")
+    yield part
 
 
 class Intake:
@@ -49,35 +70,53 @@ class Intake:
     async def _follow(self, reader: Reader) -> None:
         while True:
             messages = await off_loop(lambda: reader.read(_POLL_SECONDS))
-            now = time.monotonic()
-            for message in messages:
-                self._take(message, now)
+            for part in _slices(messages):
+                for place, own in part.items():
+                    self._take(place, own)
+                self._tell_time()
+                await asyncio.sleep(0)
             if self._probe:
-                self._note_ends(*self._probe, reader.positions(), now)
+                self._note_ends(*self._probe, reader.positions())
                 self._probe = None
-            clock = Clock(self._read_through)
-            for task in self._tasks:
-                task.tell(clock)
             self._hold_back(reader)
 
-    def _take(self, message: Message, now: float) -> None:
-        place, is_border = message.place, message.topic == self._borders
-        area = self._area_of[place]
-        record = decoded(message, Border) if is_border else decoded(message, Telemetry, Mark)
-        arrival = None if isinstance(record, Rejected) else Arrival(area, record, message.clock)
-        for task in self._readers[place]:
-            # Neighbours read this topic too; one rejection is enough.
-            task.take(message, arrival or (record if is_border or task.role.area == area else None))
+    def _tell_time(self) -> None:
+        clock = Clock(self._read_through)
+        for task in self._tasks:
+            task.tell(clock)
+
+    def _take(self, place: Place, messages: list[Message]) -> None:
+        area, tasks, is_border = (
+            self._area_of[place],
+            self._readers[place],
+            place[0] == self._borders,
+        )
+        expected = (Border,) if is_border else (Telemetry, Mark)
+        records = [decoded(message, *expected) for message in messages]
+        bundles = [([message], record) for message, record in zip(messages, records, strict=True)]
+        # Just after a restart, the tasks may differ in what they have seen.
+        if all(task.offsets[place] <= messages[0].offset for task in tasks):
+            bundles = bundled(messages, records)
+        for parts, record in bundles:
+            arrival = (
+                None if isinstance(record, Rejected) else Arrival(area, record, parts[-1].clock)
+            )
+            for task in tasks:
+                # Neighbours read this topic too; one rejection is enough.
+                tells = is_border or task.role.area == area
+                task.take(parts, arrival or (record if tells else None))
+        now, clock = time.monotonic(), messages[-1].clock
         if now >= self._held_until[place]:
-            self._read_through[area] = message.clock
-        lead = message.clock - int(time.monotonic() * SECOND)
+            self._read_through[area] = clock
+        lead = clock - int(now * SECOND)
         self._broker_lead = max(lead, self._broker_lead or lead)
 
     def _note_ends(
-        self, ends: Mapping[Place, int], asked: float, positions: Mapping[Place, int], now: float
+        self, ends: Mapping[Place, int], asked: float, positions: Mapping[Place, int]
     ) -> None:
         """Only the broker can say that a topic is read to its end: we may have been frozen."""
-        lead = self._broker_lead or int((time.time() - time.monotonic()) * SECOND)
+        now = time.monotonic()
+        lead = self._broker_lead or int((time.time() - now) * SECOND)
         for place, area in self._area_of.items():
             if place in ends and positions[place] >= ends[place] and now >= self._held_until[place]:
                 self._read_through[area] = max(self._read_through[area], int(asked * SECOND) + lead)

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -59,20 +59,22 @@ class Task(Generic[_Stage]):
         self._write, self._saves = write, saves
         self._changed, self._saved_at = True, -math.inf
 
-    def take(self, message: Message, record: Any) -> None:
-        """Step on a message's record, unless it has been seen. None only moves the offset."""
-        place = message.place
-        if message.offset < self.offsets[place]:
+    def take(self, messages: Sequence[Message], record: Any) -> None:
+        """Step on these messages' record, unless they were seen. None only moves the offset."""
+        place, offset = messages[-1].place, messages[-1].offset
+        if offset < self.offsets[place]:
             return
-        self.offsets[place], self._changed = message.offset + 1, True
+        self.offsets[place], self._changed = offset + 1, True
         if record is None:
             return
-        self.counts["read"] += 1
+        self.counts["read"] += len(messages)
         for output in [record] if isinstance(record, Rejected) else self.stage.step(record):
-            if isinstance(output, Rejected):
+            if not isinstance(output, Rejected):
+                self._send(output)
+                continue
+            for message in messages:
                 value = (message.value or b"")[:_REJECTED_BYTES]
-                output = Rejected(output.reason, *place, message.offset, value)
-            self._send(output)
+                self._send(Rejected(output.reason, *place, message.offset, value))
 
     def tell(self, news: Any) -> None:
         """Step on an input that is on no topic."""
