@@ -11,7 +11,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 
-from gridsentry.detect.base import Command
+from gridsentry.detect.base import Command, Trace
 from gridsentry.detect.registry import SETTINGS
 from gridsentry.engine.kafka.checkpoints import Checkpoint
 from gridsentry.engine.kafka.codec import encode
@@ -36,6 +36,8 @@ _MADE_UP = [
     records.Rejected("why", "topic", 0, 7, b"bytes"),
     records.Incident("1", "cause", "summary", 5),
     records.Progress("area-1", "1", "worker", "plan", 5, {"topic": 3}, 4, 0.5),
+    records.Acknowledgement("episode", 5, "night shift", "seen"),
+    Trace("V 1", "pu", np.array([5]), np.ones(1), np.ones(1)),
     Command("Feeder 1", "harmonic", 5, 9, 4),
 ]
 

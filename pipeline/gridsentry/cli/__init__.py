@@ -17,7 +17,8 @@ from gridsentry.errors import GridSentryError, InputError
 _COMMANDS = {
     "Start here": ["demo", "init", "check", "fit", "replay"],
     "Files and experiments": ["inspect", "waveform", "simulate", "evaluate"],
-    "On Kafka": ["broker", "topics", "publish", "worker", "status", "alarms", "pmu"],
+    "On Kafka": ["broker", "topics", "publish", "worker", "status", "pmu"],
+    "Alarms": ["alarms"],
 }
 
 

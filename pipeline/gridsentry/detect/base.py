@@ -84,6 +84,17 @@ class Command:
     stride: int
 
 
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A suspect meter's readings, and what the rest of the grid implies, both in `unit`."""
+
+    meter: str
+    unit: str
+    times: Ints
+    measured: Floats
+    implied: Floats
+
+
 @dataclass
 class Findings:
     """`residuals` is (scans, scored meters) and standardised, from a detector that has them."""

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints
-from gridsentry.detect.base import Command, Estimate, Report
+from gridsentry.detect.base import Command, Estimate, Report, Trace
 from gridsentry.site.scan_buffer import Scans
 from gridsentry.stages.alarm import Alarm
 from gridsentry.state import State
@@ -172,6 +172,14 @@ class Progress:
     missing: float | None = None
 
 
+@dataclass(frozen=True)
+class Acknowledgement:
+    episode: str
+    time: int
+    operator: str
+    note: str
+
+
 Record = (
     Telemetry
     | Mark
@@ -185,6 +193,8 @@ Record = (
     | Rejected
     | Incident
     | Progress
+    | Trace
+    | Acknowledgement
 )
 
 

@@ -8,12 +8,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gridsentry.detect.base import Trace
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.checkpoints import Checkpoint, latest_checkpoint
 from gridsentry.engine.kafka.codec import UndecodableError, decode, encode
 from gridsentry.engine.local import LocalEngine
 from gridsentry.resources import bundled as folder
-from gridsentry.stages.records import Border, Incident, Mark, Progress, Rejected, Telemetry
+from gridsentry.stages.records import (
+    Acknowledgement,
+    Border,
+    Incident,
+    Mark,
+    Progress,
+    Rejected,
+    Telemetry,
+)
 from tests.support import bundled
 
 TELEMETRY = encode(Telemetry("RTU 1", np.array([5, 6]), np.ones((2, 3)), "abc"))
@@ -25,6 +34,8 @@ def test_apache_avro_reads_every_kind_of_record_by_its_schema_file():
     records = [
         batch[0].record,
         Rejected("why"),
+        Trace("V 1", "pu", np.array([5]), np.ones(1), np.ones(1)),
+        Acknowledgement("episode", 5, "night shift", "seen"),
         Incident("1", "cause", "summary", 5),
         Progress("area-1", "1", "worker", "plan", 5, {"topic": 3}),
         Border(1, "1/0", "2/0", 5, 4),

@@ -13,11 +13,12 @@ import numpy as np
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 from numpy.typing import NDArray
 
-from gridsentry.detect.base import Command, Estimate, Report
+from gridsentry.detect.base import Command, Estimate, Report, Trace
 from gridsentry.resources import bundled
 from gridsentry.site.scan_buffer import Scans
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import (
+    Acknowledgement,
     Block,
     Border,
     Frame,
@@ -114,6 +115,14 @@ def _estimate(fields: _Fields) -> Estimate:
     )
 
 
+def _trace(fields: _Fields) -> Trace:
+    times = _unpacked(fields["times"], "<i8")
+    series = (
+        _unpacked(fields[name], "<f8").reshape(len(times)) for name in ("measured", "implied")
+    )
+    return Trace(fields["meter"], fields["unit"], times, *series)
+
+
 # A record type's schema is the file of its name in lower case.
 _CONVERTERS: dict[type, tuple[Callable[[Any], _Fields], Callable[[_Fields], Record]]] = {
     Telemetry: (_packed, _telemetry),
@@ -128,6 +137,8 @@ _CONVERTERS: dict[type, tuple[Callable[[Any], _Fields], Callable[[_Fields], Reco
     Rejected: (vars, lambda fields: Rejected(**fields)),
     Incident: (vars, lambda fields: Incident(**fields)),
     Progress: (vars, lambda fields: Progress(**fields)),
+    Trace: (_packed, _trace),
+    Acknowledgement: (vars, lambda fields: Acknowledgement(**fields)),
 }
 
 

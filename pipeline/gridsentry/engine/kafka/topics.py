@@ -8,7 +8,7 @@ from typing import Any
 from confluent_kafka import KafkaError
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from gridsentry.detect.base import Command, Estimate
+from gridsentry.detect.base import Command, Estimate, Trace
 from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Place, Writer
 from gridsentry.engine.kafka.codec import encode
 from gridsentry.errors import GridSentryError, InputError
@@ -16,6 +16,7 @@ from gridsentry.resources import bundled
 from gridsentry.site.settings import Settings
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import (
+    Acknowledgement,
     Arrival,
     Border,
     Frame,
@@ -135,6 +136,10 @@ class Topics:
                 place, key = self.place("progress"), record.task
             case Window():
                 place, key = self.place("windows"), record.lane
+            case Trace():
+                place, key = self.place("windows"), record.meter
+            case Acknowledgement():
+                place, key = self.place("acknowledgements"), record.episode
             case Estimate():
                 place, key = self.place("estimates"), record.device
             case Command():
