@@ -1,18 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
 KERNELS := $(shell grep -rl '^@compiled' pipeline --include='*.py')
 
-.PHONY: demo install test lint bench soak constraints
+.PHONY: demo install test warm lint bench soak constraints
 
 demo: install
 	$(BIN)/gridsentry demo
 
 install: $(VENV)/.installed $(VENV)/.kernels
 
-test: lint $(VENV)/.kernels
-	$(BIN)/pytest -n 2 --dist loadfile
+test: $(VENV)/.dev $(VENV)/.kernels
+	$(MAKE) -j 2 --output-sync lint warm
+	$(BIN)/pytest -n 3 --dist loadfile
+
+# Compile the kernels once, and not in each of pytest's processes.
+warm: $(VENV)/.dev $(VENV)/.kernels
+	$(BIN)/python -c 'from tests.support import alarms_of, bundled; alarms_of(*bundled())'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -28,8 +33,13 @@ bench: $(VENV)/.bench $(VENV)/.kernels
 	$(BIN)/python benchmarks/outage_scaling.py
 
 soak: $(VENV)/.dev $(VENV)/.kernels
-	$(BIN)/pytest tests/faults --soak -s
+	$(INSTALL) -e '.[soak]'
+	$(BIN)/pytest --soak tests/faults -s
+	$(BIN)/pytest --soak -m slow --ignore tests/faults
 	$(BIN)/python benchmarks/pmu_soak.py
+
+topics/asyncapi.json: topics/catalogue.toml $(VENV)/.installed
+	$(BIN)/python -m gridsentry.engine.kafka.asyncapi > $@
 
 constraints: $(VENV)/.dev
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt

@@ -14,8 +14,15 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--soak", action="store_true", help="run the faults at full length")
+    parser.addoption("--soak", action="store_true", help="add the slow tests, and the long faults")
     parser.addoption("--fault-seed", type=int, default=1, help="another order and timing of faults")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("soak"):
+        slow = [item for item in items if item.get_closest_marker("slow")]
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [item for item in items if item not in slow]
 
 
 @pytest.fixture(scope="session")

@@ -29,6 +29,11 @@ def simulated(**settings):
     return simulate(Scenario.model_validate(usual | settings))
 
 
+def slow(*values):
+    """A test's parameters, left to `make soak`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def attack(kind="offset", start="1h", duration="1h", **rest):
     return {"kind": kind, "start": start, "duration": duration, **rest}
 
@@ -96,10 +101,12 @@ def json_lines(done):
 
 
 @contextmanager
-def started(log, *arguments):
+def started(log, *arguments, env=None):
     """A command in the background, with all its output in the file `log`."""
     with log.open("w") as output:
-        process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=output, stderr=output)
+        process = subprocess.Popen(
+            [*COMMAND, *map(str, arguments)], stdout=output, stderr=output, env=env
+        )
     try:
         yield process
     finally:

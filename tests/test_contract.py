@@ -14,7 +14,15 @@ from gridsentry.formats.recording import Recording
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Window
 from gridsentry.state import pack, unpack
-from tests.support import assert_same_alarms, attack, bundled, fitted_plan, simulated, with_settings
+from tests.support import (
+    assert_same_alarms,
+    attack,
+    bundled,
+    fitted_plan,
+    simulated,
+    slow,
+    with_settings,
+)
 
 
 @cache
@@ -59,7 +67,7 @@ def test_every_detector_is_a_subject():
     assert SUBJECTS.keys() == SETTINGS.keys()
 
 
-@pytest.fixture(params=[*SUBJECTS, "overlap", "admm"])
+@pytest.fixture(params=[*SUBJECTS, "overlap", slow("admm")])
 def subject(request):
     """A plan and a recording: for each detector alone, and for the defaults in each projection."""
     if request.param not in SUBJECTS:
@@ -91,7 +99,7 @@ def only(kind, records):
     return [record for record in records if isinstance(record, kind)]
 
 
-@pytest.mark.parametrize("rows", [1, 11, 333])
+@pytest.mark.parametrize("rows", [slow(1), 11, 333])
 def test_any_cut_into_blocks_gives_the_same_alarms_and_windows(subject, rows):
     if rows == 1 and subject[0].scoring_lanes:
         # Scan by scan is slow, and the first attacks show what it would change.

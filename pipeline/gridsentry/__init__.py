@@ -11,15 +11,19 @@ from gridsentry.errors import GridSentryError, InputError
 
 if TYPE_CHECKING:
     from gridsentry.api import Statistic, check, compare, fit, init, replay
+    from gridsentry.consumer import Alarm, Suspect, read_alarms
 
 __all__ = [
+    "Alarm",
     "GridSentryError",
     "InputError",
     "Statistic",
+    "Suspect",
     "check",
     "compare",
     "fit",
     "init",
+    "read_alarms",
     "replay",
 ]
 
@@ -27,4 +31,5 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'gridsentry' has no attribute {name!r}")
-    return getattr(importlib.import_module("gridsentry.api"), name)
+    module = "consumer" if name in ("Alarm", "Suspect", "read_alarms") else "api"
+    return getattr(importlib.import_module(f"gridsentry.{module}"), name)

@@ -14,6 +14,7 @@ from tests.support import (
     fitted_plan,
     raised,
     simulated,
+    slow,
 )
 
 WITH_STATUS = {"interval": "30s", "status": True}
@@ -100,7 +101,7 @@ def test_a_line_with_no_status_that_opens_and_closes_again():
     assert [a.event for a in alarms] == [alarms[0].episode] * 4
 
 
-@pytest.mark.parametrize("pmu_interval", ["1/30s", "1/60s"])
+@pytest.mark.parametrize("pmu_interval", ["1/30s", slow("1/60s")])
 def test_fast_pmus_among_slow_rtus_that_are_not_synchronised(pmu_interval):
     simulation = simulated(
         history="30min",
@@ -158,7 +159,7 @@ def test_angles_rotate_and_wrap_and_a_time_shifted_pmu_is_named(degrees):
     assert "wrong clock" in alarms[-1].summary
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, slow(2)])
 def test_sparse_metering_with_unobservable_parts(seed):
     settings = {"case": "case118", "seed": seed, "rtu": {"interval": "30s", "keep": 0.49}}
     plan = fitted_plan(simulated(**settings))
@@ -212,7 +213,7 @@ def test_a_meter_that_stays_bad_for_days_hides_no_second_attack():
     assert 0 < alarms[5].time - first.end < DAY / 12
 
 
-@pytest.mark.parametrize("case", ["case89pegase", "case300", "case2383wp"])
+@pytest.mark.parametrize("case", ["case89pegase", "case300", slow("case2383wp")])
 def test_grids_where_simple_estimators_diverge(case):
     settings = {"case": case, "history": "4h", "duration": "3h", "load": {"swing": 0.1}}
     assert_only_the_attacks(simulated(**settings, attack=[attack(count=1, sigmas=12)]))

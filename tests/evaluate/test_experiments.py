@@ -21,6 +21,7 @@ def test_a_quick_run_writes_tables_with_intervals_and_plots(name, tmp_path):
     assert any(path.read_bytes().startswith(b"\x89PNG") for path in written)
 
 
+@pytest.mark.slow
 def test_the_command_lists_and_repeats_by_its_seed(tmp_path):
     assert [row["name"] for row in json_lines(cli("evaluate", "--list", "--json"))] == list(
         EXPERIMENTS

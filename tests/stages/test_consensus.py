@@ -31,6 +31,7 @@ def test_the_default_rounds_reach_the_central_residuals_on_case118(settings):
     assert errors[-1].mean() < 0.1 < errors[2].mean()
 
 
+@pytest.mark.slow
 def test_attacks_on_case118_are_found_through_a_breaker_change():
     simulation = simulated(
         case="case118",

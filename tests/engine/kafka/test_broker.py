@@ -10,6 +10,7 @@ from tests.support import cli, started, wait_for
 
 
 @pytest.mark.usefixtures("kafka_is_installed")
+@pytest.mark.slow
 def test_it_listens_on_loopback_keeps_its_data_and_stops_cleanly(site, tmp_path):
     port, log = free_port(), tmp_path / "log"
     address, topics = f"127.0.0.1:{port}", []

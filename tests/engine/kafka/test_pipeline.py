@@ -155,6 +155,7 @@ def test_each_family_gives_the_local_alarms_over_kafka(broker, scenario):
     assert_same_alarms(found, alarms_of(simulation, plan))
 
 
+@pytest.mark.slow
 def test_a_live_pmu_stream_reaches_the_alarms(broker, site, tmp_path):
     served, topics = tmp_path / "pmu.log", Topics(read_settings(site))
     with (

@@ -23,6 +23,7 @@ def test_the_ramp_drags_the_frequency_down_and_stays_under_the_ace_rule(clean):
     assert 0.01 < baselines.ace_rule(clean)(run).max() < 0.1
 
 
+@pytest.mark.slow
 def test_training_lowers_the_autoencoders_error(clean):
     untrained, trained = (
         np.median(lstm_autoencoder(clean, epochs, np.random.default_rng(0))(clean))

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,12 +20,13 @@ from confluent_kafka import (
 from confluent_kafka.admin import AdminClient
 
 from gridsentry.addresses import parse_address
+from gridsentry.engine.kafka.security import PREFIX, Security
 from gridsentry.errors import GridSentryError, InputError, UnreachableError
 
 PATIENCE_SECONDS = 6.0
 
 # The client wants a group's name even when it joins none.
-_NO_GROUP = "gridsentry-direct"
+NO_GROUP = "gridsentry-direct"
 _log = logging.getLogger("gridsentry")
 # With the broker down, librdkafka writes twenty lines a second. They go here, unseen by default.
 _client_log = logging.getLogger("librdkafka")
@@ -58,12 +59,15 @@ class Cluster:
     """`address` is HOST:PORT, or several of those with commas between."""
 
     address: str
+    security: Security = field(default_factory=Security.from_environment)
 
     def __post_init__(self) -> None:
         for part in self.address.split(","):
             parse_address(part, "--broker")
+        self._refusals: list[str] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """A child process reads the secrets for itself."""
         return Cluster, (self.address,)
 
     @property
@@ -73,22 +77,36 @@ class Cluster:
             "logger": _client_log,
             "reconnect.backoff.max.ms": 1000,
             "socket.nagle.disable": True,
+            **self.security.for_librdkafka(),
         }
 
     @cached_property
     def admin(self) -> AdminClient:
-        return AdminClient(self.client_settings)
+        refusals = self._refusals
+
+        def note(error: Any) -> None:
+            if error.code() in (KafkaError._AUTHENTICATION, KafkaError._SSL):
+                refusals[:] = [error.str().partition(": ")[2]]
+
+        return AdminClient({**self.client_settings, "error_cb": note})
 
     def partition_counts(self, patience: float = PATIENCE_SECONDS) -> dict[str, int]:
         """For every topic. This is also how a command finds that the broker is not there."""
         try:
             topics = self.admin.list_topics(timeout=patience).topics
         except KafkaException:
-            raise InputError(
-                f"No Kafka broker answers at {self.address}. Check the address, or start one with"
-                " `gridsentry broker`."
-            ) from None
+            self.admin.poll(0)
+            raise InputError(self._why_no_answer()) from None
         return {name: len(topic.partitions) for name, topic in topics.items()}
+
+    def _why_no_answer(self) -> str:
+        if self._refusals:
+            why = self._refusals[0]
+            return f"The connection to {self.address} was refused: {why}. Check {PREFIX}*."
+        return (
+            f"No Kafka broker answers at {self.address}. Check the address and any TLS or SASL"
+            " settings, or start one with `gridsentry broker`."
+        )
 
     def ends(self, places: list[Place], patience: float = PATIENCE_SECONDS) -> dict[Place, int]:
         """The offset after each partition's last record, for those that answer."""
@@ -107,7 +125,7 @@ class Cluster:
     @cached_property
     def _asker(self) -> Consumer:
         # The admin client's ListOffsets is refused for any partition whose leader has ever changed.
-        return Consumer({**self.client_settings, "group.id": _NO_GROUP})
+        return Consumer({**self.client_settings, "group.id": NO_GROUP})
 
     def _offsets(self, places: list[Place], which: int, patience: float) -> dict[Place, int]:
         asker, wanted = self._asker, [TopicPartition(*place, which) for place in places]
@@ -141,12 +159,12 @@ class Writer:
             }
         )
 
-    def _note_failure(self, error: object, _: object) -> None:
-        self._failure = self._failure or error
+    def _note_failure(self, error: Any, message: Any) -> None:
+        self._failure = self._failure or f"{message.topic()}: {error.str()}"
 
     def _check(self) -> None:
         if self._failure:
-            raise GridSentryError(f"{self._address} did not take a record: {self._failure}")
+            raise GridSentryError(f"{self._address} did not take a record for {self._failure}")
 
     def send(self, place: Place, key: str, value: bytes, headers: Any = None) -> None:
         while True:
@@ -157,7 +175,12 @@ class Writer:
             except BufferError:
                 self._producer.poll(0.05)
             except KafkaException as error:
-                self._failure = error
+                self._failure = f"{place[0]}: {error.args[0].str()}"
+
+    def attend(self) -> None:
+        """For a sender that seldom flushes: hear of any failure."""
+        self._producer.poll(0)
+        self._check()
 
     def flush(self, patience: float = float("inf")) -> bool:
         """Whether all that was sent has been delivered in that many seconds."""
@@ -183,7 +206,7 @@ class Reader:
         self._consumer = Consumer(
             {
                 **cluster.client_settings,
-                "group.id": _NO_GROUP,
+                "group.id": NO_GROUP,
                 "enable.auto.commit": False,
                 "auto.offset.reset": "error" if exact else "earliest",
                 "fetch.wait.max.ms": 100,

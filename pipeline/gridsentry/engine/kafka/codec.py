@@ -1,19 +1,20 @@
-"""Records as Avro, in single-object encoding: C3 01, the schema's fingerprint, then the body."""
+"""Records as Avro: C3 01 and the schema's fingerprint or, with a registry, 00 and its id."""
 
 import io
 import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from functools import cache
-from pathlib import Path
+from functools import cache, lru_cache
 from typing import Any
 
 import fastavro
 import numpy as np
-from fastavro.schema import fingerprint, to_parsing_canonical_form
+from fastavro.read import SchemaResolutionError
+from fastavro.schema import SchemaParseException, fingerprint, to_parsing_canonical_form
 from numpy.typing import NDArray
 
 from gridsentry.detect.base import Command, Estimate, Report, Trace
+from gridsentry.engine.kafka.registry import VARIABLE, registry
 from gridsentry.resources import bundled
 from gridsentry.site.scan_buffer import Scans
 from gridsentry.stages.alarm import Alarm
@@ -34,6 +35,8 @@ from gridsentry.stages.records import (
 
 _MAGIC = b"\xc3\x01"
 _HEADER_BYTES = 10
+_REGISTERED = b"\0"
+_REGISTERED_HEADER_BYTES = 5
 # Kafka's usual limit. Compression can carry a far larger record past the broker.
 _MOST_BYTES = 2**20
 _Fields = dict[str, Any]
@@ -149,22 +152,47 @@ class _Format:
     header: bytes
 
 
-def _read_format(kind: type, path: Path) -> _Format:
-    schema = fastavro.parse_schema(json.loads(path.read_text(encoding="utf-8")))
+def _parsed(kind: type, text: str) -> _Format:
+    schema = fastavro.parse_schema(json.loads(text))
     mark = fingerprint(to_parsing_canonical_form(schema), "CRC-64-AVRO")
     return _Format(kind, schema, _MAGIC + bytes.fromhex(mark))
 
 
+def _schema_text(kind: type) -> str:
+    return (bundled("schemas") / f"{kind.__name__.lower()}.avsc").read_text(encoding="utf-8")
+
+
 @cache
 def _format(kind: type) -> _Format:
-    return _read_format(kind, bundled("schemas") / f"{kind.__name__.lower()}.avsc")
+    return _parsed(kind, _schema_text(kind))
+
+
+@cache
+def _header(kind: type) -> bytes:
+    """A topic holds several kinds of record, so the subject is the record's name."""
+    if (known := registry()) is None:
+        return _format(kind).header
+    return _REGISTERED + known.id_of(f"gridsentry.{kind.__name__}", _schema_text(kind)).to_bytes(4)
+
+
+@lru_cache(maxsize=1024)
+def _registered_format(number: int) -> _Format | None:
+    known = registry()
+    text = known and known.schema_of(number)
+    kinds = {f"gridsentry.{kind.__name__}": kind for kind in _CONVERTERS}
+    try:
+        schema: Any = fastavro.parse_schema(json.loads(text or ""))
+        form = _parsed(kinds[schema["name"]], text or "")
+    except (ValueError, KeyError, TypeError, SchemaParseException):
+        return None
+    return _formats_by_header().get(form.header, form)
 
 
 @cache
 def _formats_by_header() -> dict[bytes, _Format]:
     """With each schema that a release has written, and that has changed since."""
     earlier = [
-        _read_format(kind, path)
+        _parsed(kind, path.read_text(encoding="utf-8"))
         for kind in _CONVERTERS
         for path in bundled("schemas").glob(f"earlier/{kind.__name__.lower()}-*.avsc")
     ]
@@ -174,9 +202,24 @@ def _formats_by_header() -> dict[bytes, _Format]:
 def encode(record: Record) -> bytes:
     kind: type = type(record)
     form, body = _format(kind), io.BytesIO()
-    body.write(form.header)
+    body.write(_header(kind))
     fastavro.schemaless_writer(body, form.schema, _CONVERTERS[form.kind][0](record))
     return body.getvalue()
+
+
+def _framing(data: bytes) -> tuple[_Format, int]:
+    """The format that it was written in, and where its body starts."""
+    if data.startswith(_MAGIC):
+        if form := _formats_by_header().get(data[:_HEADER_BYTES]):
+            return form, _HEADER_BYTES
+        raise UndecodableError(f"no known schema has the fingerprint {data[2:_HEADER_BYTES].hex()}")
+    if not data.startswith(_REGISTERED):
+        raise UndecodableError("the record is not in Avro's single-object encoding")
+    if registry() is None:
+        raise UndecodableError(f"the record is in Confluent's framing, and {VARIABLE} is not set")
+    if form := _registered_format(number := int.from_bytes(data[1:_REGISTERED_HEADER_BYTES])):
+        return form, _REGISTERED_HEADER_BYTES
+    raise UndecodableError(f"the registry has no schema of ours with the id {number}")
 
 
 def decode(data: bytes | None, *expected: type) -> Any:
@@ -185,19 +228,22 @@ def decode(data: bytes | None, *expected: type) -> Any:
         raise UndecodableError("the record is empty")
     if len(data) > _MOST_BYTES:
         raise UndecodableError(f"the record has {len(data):,} bytes, and the limit is 1 MiB")
-    if not data.startswith(_MAGIC):
-        raise UndecodableError("the record is not in Avro's single-object encoding")
-    form = _formats_by_header().get(data[:_HEADER_BYTES])
-    if form is None:
-        raise UndecodableError(f"no known schema has the fingerprint {data[2:_HEADER_BYTES].hex()}")
+    form, start = _framing(data)
     name = form.kind.__name__
     if form.kind not in expected:
         raise UndecodableError(f"a {name} record does not belong on this topic")
     body = io.BytesIO(data)
-    body.seek(_HEADER_BYTES)
+    body.seek(start)
     try:
         current = None if form is _format(form.kind) else _format(form.kind).schema
         fields: Any = fastavro.schemaless_reader(body, form.schema, current)
         return _CONVERTERS[form.kind][1](fields)
-    except (ValueError, EOFError, IndexError, OverflowError, MemoryError) as error:
+    except (
+        ValueError,
+        EOFError,
+        IndexError,
+        OverflowError,
+        MemoryError,
+        SchemaResolutionError,
+    ) as error:
         raise UndecodableError(f"the {name} record is damaged: {str(error)[:120]}") from None

@@ -11,9 +11,13 @@ from typing import Any
 
 import faust
 import mode
+from aiokafka.abc import AbstractTokenProvider
 from faust.app.base import BootStrategy
+from faust.auth import OAuthCredentials, SASLCredentials, SSLCredentials
 
 from gridsentry.engine.kafka.cluster import Cluster, Message, Place
+from gridsentry.engine.kafka.security import Security
+from gridsentry.engine.kafka.tokens import Tokens
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.errors import GridSentryError
 
@@ -28,6 +32,24 @@ class _OnlyConsuming(BootStrategy):  # type: ignore[misc]
 class _App(faust.App):  # type: ignore[misc]
     BootStrategy = _OnlyConsuming
     logger = logging.getLogger("faust.app")
+
+
+class _TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
+    def __init__(self, tokens: Tokens) -> None:
+        self._tokens = tokens
+
+    async def token(self) -> str:
+        return (await asyncio.to_thread(self._tokens.current))[0]
+
+
+def _credentials(security: Security) -> Any:
+    context = security.ssl_context()
+    if security.tokens:
+        return OAuthCredentials(oauth_cb=_TokenProvider(security.tokens), ssl_context=context)
+    if security.mechanism:
+        login = {"username": security.username, "password": security.password}
+        return SASLCredentials(**login, mechanism=security.mechanism, ssl_context=context)
+    return SSLCredentials(context) if context else None
 
 
 class Group:
@@ -53,6 +75,7 @@ class Group:
             topics.name("workers"),
             broker=[f"aiokafka://{address}" for address in cluster.address.split(",")],
             broker_client_id=member,
+            broker_credentials=_credentials(cluster.security),
             consumer_group_instance_id=member if static else None,
             consumer_auto_offset_reset="latest",
             datadir=scratch,

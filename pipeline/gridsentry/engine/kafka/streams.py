@@ -33,6 +33,7 @@ def publish(
             for arrival in batch:
                 topics.publish(writer, arrival)
             sent += len(batch)
+            writer.attend()
             progress(done)
         writer.flush()
     finally:

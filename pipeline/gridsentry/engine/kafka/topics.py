@@ -32,6 +32,7 @@ from gridsentry.stages.records import (
 from gridsentry.times import parse_duration
 
 _ALREADY_DONE = (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS)
+_FORBIDDEN = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED)
 
 
 @cache
@@ -42,10 +43,12 @@ def catalogue() -> dict[str, Any]:
 @dataclass(frozen=True)
 class Topic:
     name: str
+    area: str
     partitions: int
     retention: str | None
     writers: list[str]
     readers: list[str]
+    watchers: list[str]
     description: str
     config: dict[str, str]
 
@@ -73,9 +76,17 @@ class Topics:
             if retention:
                 config["retention.ms"] = str(int(parse_duration(retention) / 1000))
             partitions = len(self.areas) + 1 if entry["partitions"] == "per-area" else 1
-            access = (entry["writers"], entry["readers"], entry["description"])
+            access = (entry["writers"], entry["readers"], entry.get("watchers", []))
             topics += [
-                Topic(self.name(key, area), partitions, retention, *access, config)
+                Topic(
+                    self.name(key, area),
+                    area,
+                    partitions,
+                    retention,
+                    *access,
+                    entry["description"],
+                    config,
+                )
                 for area in (self.areas if entry["partitions"] == "topic-per-area" else [""])
             ]
         return topics
@@ -98,12 +109,20 @@ class Topics:
         if short:
             wider = [NewPartitions(topic.name, topic.partitions) for topic in short]
             answers |= cluster.admin.create_partitions(wider)
-        for name, answer in answers.items():
-            error: Any = answer.exception()
-            if error and error.args[0].code() not in _ALREADY_DONE:
-                raise GridSentryError(f"The topic {name} could not be made: {error.args[0].str()}")
-        cluster.spans([(t.name, p) for t in topics for p in range(t.partitions)])
-        return list(answers)
+        failures = {name: error.args[0] for name, a in answers.items() if (error := a.exception())}
+        # An area's producer sees its own topic alone, and may make no other.
+        hidden = {name for name, error in failures.items() if key and error.code() in _FORBIDDEN}
+        for name, error in failures.items():
+            if error.code() not in _ALREADY_DONE and not (
+                name in hidden and len(hidden) < len(topics)
+            ):
+                raise GridSentryError(
+                    f"The topic {name} is missing or hidden, and could not be made: {error.str()}"
+                )
+        cluster.spans(
+            [(t.name, p) for t in topics if t.name not in hidden for p in range(t.partitions)]
+        )
+        return [name for name in answers if name not in failures]
 
     def delete(self, cluster: Cluster) -> None:
         """The topics and the workers' group."""
