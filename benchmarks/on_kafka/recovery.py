@@ -56,6 +56,8 @@ def measure(cluster: Cluster) -> Iterator[str]:
                 for leg in range(1, _LEGS + 1):
                     end = leg * _SCANS_A_LEG
                     detect(days[end - _SCANS_A_LEG : end - _SCANS_AFTER])
+                    # So that the kill finds a worker that is keeping up, as it would be live.
+                    time.sleep(3)
                     memory = psutil.Process(workers[0].pid).memory_info().rss / 1e6
                     workers[1].kill()
                     workers[1].wait()

@@ -57,7 +57,9 @@ class Chaos:
 
     def kill_worker(self, seconds):
         time.sleep(self.random.uniform(0, seconds))
-        name = self.random.choice(sorted(self.named))
+        working = [name for name, each in self.named.items() if each.pid in self.workers.duties]
+        self.done["kills at work"] += bool(working)
+        name = self.random.choice(working or sorted(self.named))
         self._end(name)
         self.named[name] = self.workers.start(name)
 

@@ -64,7 +64,10 @@ class SecureBroker:
         )
 
     def certificate(self, user):
-        issued, path = self.authority.issue_cert(common_name=user), self.folder / user
+        issued, path = (
+            self.authority.issue_cert(f"{user}.test", common_name=user),
+            self.folder / user,
+        )
         path.with_suffix(".key").write_bytes(_pkcs8(issued, b"key secret"))
         issued.cert_chain_pems[0].write_to_path(path)
         return self.settings(CERT=path, KEY=path.with_suffix(".key"), KEY_PASSWORD="key secret")
