@@ -18,6 +18,7 @@ from gridsentry.engine.kafka.direct import off_loop, patiently
 from gridsentry.engine.kafka.follower import Follower
 from gridsentry.engine.kafka.group import SESSION_SECONDS, Group
 from gridsentry.engine.kafka.intake import Intake
+from gridsentry.engine.kafka.memory import return_freed_memory
 from gridsentry.engine.kafka.monitoring import Vitals, serving
 from gridsentry.engine.kafka.progress import progress_of
 from gridsentry.engine.kafka.recovery import AREA, CONCENTRATOR, Recovery
@@ -52,6 +53,8 @@ def run_worker(
             Group(cluster, topics, vitals.worker, scratch, static=bool(name), **callbacks)
         )
 
+    if not replay:
+        return_freed_memory()
     topics.create(cluster)
     with (
         serving(vitals, listen) if listen else nullcontext(),
