@@ -1,0 +1,1 @@
+"""Delivering the alarms on Kafka to other systems."""

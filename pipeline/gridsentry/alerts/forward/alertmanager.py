@@ -1,0 +1,61 @@
+"""Each episode as one alert in Prometheus's Alertmanager."""
+
+import ssl
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+from gridsentry.alerts.forward.destination import Destination
+from gridsentry.alerts.forward.endpoint import Endpoint, json_body
+from gridsentry.stages.alarm import CLEARED, Alarm
+from gridsentry.times import format_time
+
+_ALERTS_A_REQUEST = 64
+
+
+class Alertmanager(Destination):
+    reminder_seconds = 30.0
+
+    def __init__(self, address: str, tls: ssl.SSLContext) -> None:
+        self._endpoint = Endpoint(address, "--alertmanager", tls, "/api/v2/alerts")
+        super().__init__(self._endpoint.origin, self._endpoint.url)
+
+    def send(self, alarm: Alarm) -> None:
+        self.remind([alarm])
+
+    def remind(self, alarms: Sequence[Alarm]) -> None:
+        for start in range(0, len(alarms), _ALERTS_A_REQUEST):
+            alerts = [_alert(alarm) for alarm in alarms[start : start + _ALERTS_A_REQUEST]]
+            self._endpoint.post(json_body(alerts), {"Content-Type": "application/json"})
+
+
+def _alert(alarm: Alarm) -> dict[str, object]:
+    """The labels are the alert's identity, so they hold only what an episode never changes.
+
+    Alertmanager judges `startsAt` and `endsAt` by its own clock. Event times may be years from
+    that, so they are annotations.
+    """
+    alert: dict[str, object] = {
+        "labels": {
+            "alertname": "GridSentryAlarm",
+            "site": alarm.site,
+            "episode": alarm.episode,
+            "kind": alarm.kind,
+            "severity": alarm.severity,
+            "detector": alarm.detector,
+            "cause": alarm.cause,
+        },
+        "annotations": {
+            "summary": alarm.summary,
+            "areas": ", ".join(alarm.areas),
+            "suspects": ", ".join(suspect.id for suspect in alarm.suspects),
+            "time": format_time(alarm.time),
+            "onset": format_time(alarm.onset),
+            "score": f"{alarm.score:.6g}",
+            "threshold": f"{alarm.threshold:.6g}",
+            "id": alarm.id,
+            "event": alarm.event,
+        },
+    }
+    if alarm.state == CLEARED:
+        alert["endsAt"] = datetime.now(UTC).isoformat(timespec="milliseconds")
+    return alert
