@@ -15,6 +15,7 @@ from gridsentry.alerts.forward.registry import open_destinations
 from gridsentry.alerts.forward.run import run_forwarding
 from gridsentry.alerts.forward.selection import Filter
 from gridsentry.alerts.forward.webhook import Webhook
+from gridsentry.engine.kafka.access import apply_grants, grants
 from gridsentry.engine.kafka.broker import local_broker
 from gridsentry.engine.kafka.cluster import Cluster, Writer
 from gridsentry.engine.kafka.committing import CommittingReader
@@ -23,6 +24,7 @@ from gridsentry.site.folder import read_settings
 from gridsentry.stages.records import Mark
 from gridsentry.times import FOREVER
 from tests.alerts.forward_support import Receiver, alarm, alertmanager, usual_tls
+from tests.engine.kafka.secure_broker import secure_broker
 from tests.support import started, wait_for
 
 
@@ -78,8 +80,8 @@ def test_a_failing_destination_holds_up_no_other_and_misses_nothing(site, caplog
         with site.forwarding(webhook=[ill.url, well.url]):
             soon(lambda: "Waiting for the topic" in caplog.text)
             assert site.topics.name("alarms") not in site.cluster.partition_counts()
-            site.write(alarm("a"), b"junk", Mark(0), alarm("x", time=FOREVER), alarm("b"))
-            soon(lambda: len(well.taken) == 2 and ill.requests)
+            site.write(alarm("a"), b"junk", Mark(0), alarm("x", time=FOREVER), alarm("b"), b"?")
+            soon(lambda: "skipped offset 5" in caplog.text and ill.requests)
         assert well.requests[1].at - well.requests[0].at >= 1
         assert (site.committed(well.url), site.committed(ill.url)) == (5, 0)
         ill.status = 200
@@ -192,3 +194,17 @@ def test_it_outlasts_a_restart_of_the_broker(kafka_is_installed, tmp_path, caplo
             soon(lambda: "b-raised" in receiver.taken)
             soon(lambda: site.committed(receiver.url) == 3)
     assert receiver.taken == ["a-raised", "b-raised"]
+
+
+@pytest.mark.slow
+def test_a_readers_rights_are_enough(kafka_is_installed, tmp_path, monkeypatch):
+    with secure_broker(tmp_path) as secure, Receiver() as receiver:
+        site = Site(tmp_path, secure.admin)
+        apply_grants(site.cluster, grants(site.topics, ["reader=forwarder"]))
+        site.write(alarm())
+        for name, value in secure.scram("forwarder").items():
+            monkeypatch.setenv(name, value)
+        site.cluster = Cluster(secure.sasl)
+        with site.forwarding(webhook=[receiver.url]):
+            soon(lambda: site.committed(receiver.url) == 1)
+    assert receiver.taken == ["a-raised"]

@@ -61,7 +61,9 @@ class Courier:
                     self._commit()
                     continue
                 sent = self._deliver(entry)
-                self._bookmark = Bookmark(entry.offset + 1, note)
+                # When nothing can be read, the cause may be ours: a registry not set, say.
+                if not entry.fault:
+                    self._bookmark = Bookmark(entry.offset + 1, note)
                 if sent:
                     self._commit()
         self._commit(last=True)
@@ -105,7 +107,7 @@ class Courier:
         """Whether there was anything to send."""
         alarm = entry.alarm
         if entry.fault:
-            _log.warning("%s: skipped offset %d: %s.", self._name, entry.offset, entry.fault)
+            _log.error("%s: skipped offset %d: %s.", self._name, entry.offset, entry.fault)
         if alarm is None or not self._selection.admit(alarm):
             return False
         if alarm.id in self._skip:
