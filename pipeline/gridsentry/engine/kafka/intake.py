@@ -51,6 +51,8 @@ class Intake:
         self._borders = topics.name("borders")
         self._readers = {p: [task for task in tasks if p in task.offsets] for p in self._area_of}
         self._read_through = dict.fromkeys(self._area_of.values(), NEVER)
+        # The same, but the concentrators are not told of it while a topic is held.
+        self._reached = dict.fromkeys(self._area_of, NEVER)
         self._held_until = dict.fromkeys(self._area_of, 0.0)
         # The broker's clock less our monotonic one, from below. Our wall clock may be wrong.
         self._broker_lead: int | None = None
@@ -81,6 +83,10 @@ class Intake:
             self._hold_back(reader)
 
     def _tell_time(self) -> None:
+        now = time.monotonic()
+        for place, area in self._area_of.items():
+            if now >= self._held_until[place]:
+                self._read_through[area] = self._reached[place]
         clock = Clock(self._read_through)
         for task in self._tasks:
             task.tell(clock)
@@ -105,27 +111,22 @@ class Intake:
                 # Neighbours read this topic too; one rejection is enough.
                 tells = is_border or task.role.area == area
                 task.take(parts, arrival or (record if tells else None))
-        now, clock = time.monotonic(), messages[-1].clock
-        if now >= self._held_until[place]:
-            self._read_through[area] = clock
-        lead = clock - int(now * SECOND)
+        self._reached[place] = messages[-1].clock
+        lead = messages[-1].clock - int(time.monotonic() * SECOND)
         self._broker_lead = max(lead, self._broker_lead or lead)
 
     def _note_ends(
         self, ends: Mapping[Place, int], asked: float, positions: Mapping[Place, int]
     ) -> None:
         """Only the broker can say that a topic is read to its end: we may have been frozen."""
-        now = time.monotonic()
-        lead = self._broker_lead or int((time.time() - now) * SECOND)
-        for place, area in self._area_of.items():
-            if place in ends and positions[place] >= ends[place] and now >= self._held_until[place]:
-                self._read_through[area] = max(self._read_through[area], int(asked * SECOND) + lead)
+        lead = self._broker_lead or int((time.time() - time.monotonic()) * SECOND)
+        for place, reached in self._reached.items():
+            if place in ends and positions[place] >= ends[place]:
+                self._reached[place] = max(reached, int(asked * SECOND) + lead)
 
     def _hold_back(self, reader: Reader) -> None:
         wanted: set[Place] = set(self._area_of)
         if sum(task.stage.backlog for task in self._tasks) > _MOST_BACKLOG:
-            least = min(self._read_through.values())
-            wanted = {
-                place for place in wanted if self._read_through[self._area_of[place]] == least
-            }
+            least = min(self._reached.values())
+            wanted = {place for place in wanted if self._reached[place] == least}
         reader.read_only(wanted)

@@ -162,7 +162,7 @@ class _Worker:
         while True:
             intake, follower, asked = self._intake, self._follower, time.monotonic()
             places = {self._topics.place("levels"), *(p for t in self._tasks for p in t.offsets)}
-            ends = await off_loop(partial(self._cluster.ends, list(places), patience=1.0))
+            ends = await off_loop(partial(self._cluster.ends, list(places), patience=3.0))
             self._vitals.hear_of(ends, everything=len(ends) == len(places))
             await asyncio.sleep(_PROBE_SECONDS)
             intake.hear_of(ends, asked)
