@@ -103,6 +103,7 @@ class Findings:
     residuals: Floats | None = None
     estimates: list[Estimate] = field(default_factory=list)
     commands: list[Command] = field(default_factory=list)
+    traces: list[Trace] = field(default_factory=list)
 
 
 class Detector(Protocol):

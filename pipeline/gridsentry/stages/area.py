@@ -1,4 +1,4 @@
-"""The area stage: frames in; level reports and closed windows out."""
+"""The area stage: frames in; level reports, closed windows and suspects' traces out."""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -147,7 +147,9 @@ class _LaneRun:
             )
             for w in closed
         ]
-        return [*found.commands, *windows, *found.estimates, *self._levels(reports, block.end)]
+        # Traces go before the levels, so that an alarm's evidence is there when it is raised.
+        levels = self._levels(reports, block.end)
+        return [*found.commands, *windows, *found.estimates, *found.traces, *levels]
 
     def _count(self, scans: Scans) -> None:
         progress, count = self.progress, len(scans.times)
@@ -194,6 +196,7 @@ class _LaneRun:
             found.reports += findings.reports
             found.estimates += findings.estimates
             found.commands += findings.commands
+            found.traces += findings.traces
             if findings.residuals is not None:
                 missing = scans.marks.take(self._scored, axis=1) == MISSING
                 self._windows.add(scans.times, findings.residuals, missing)

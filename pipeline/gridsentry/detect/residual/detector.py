@@ -13,6 +13,7 @@ from gridsentry.detect.residual.signed import Signed
 from gridsentry.detect.residual.source import Residuals
 from gridsentry.detect.residual.statistic import Statistic, StatisticSettings
 from gridsentry.detect.residual.suspects import Suspects
+from gridsentry.detect.residual.traces import Tracer
 from gridsentry.detect.residual.transfer import Transfer
 from gridsentry.detect.trigger import CEILING_SHARE, LevelTrigger
 from gridsentry.state import State
@@ -50,6 +51,8 @@ class ResidualDetector:
         self.suspects, self._transfer = suspects, transfer
         self._notices = Notices(suspects.area)
         self._scored = np.flatnonzero(suspects.area.scored)
+        thresholds = {name: rule.threshold for name, rule in rules.items()}
+        self._tracer = Tracer(suspects.area, suspects.recent, thresholds)
         self._scans = 0
         self._channels = []
         for name, rule in rules.items():
@@ -59,31 +62,37 @@ class ResidualDetector:
             self._channels.append(_Channel(name, statistic, trigger, rule.threshold))
 
     def update(self, times: Ints, values: Floats) -> Findings:
-        reports, parts = [], []
+        found, parts = Findings(), []
         while len(times):
             # A review feeds back into the estimate, so it happens at fixed scan counts.
             room = WINDOW - self._scans % WINDOW
             residuals, signed = self.suspects.follow(times[:room], values[:room])
-            reports += self._judge(times[: len(signed)], residuals, signed)
+            self._judge(times[: len(signed)], residuals, signed, found)
             parts.append(residuals.estimates.residual.take(self._scored, axis=1))
             times, values = times[len(signed) :], values[len(signed) :]
-        return Findings(reports, parts[0] if len(parts) == 1 else np.concatenate(parts))
+        found.residuals = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return found
 
-    def _judge(self, times: Ints, residuals: Residuals, signed: Floats) -> list[Report]:
+    def _judge(self, times: Ints, residuals: Residuals, signed: Floats, found: Findings) -> None:
+        """Adds to `found`."""
         inputs = (residuals.white, residuals.estimates.reach, self.suspects.counted)
-        reports = residuals.reports + self._notices.update(times, residuals.estimates)
-        reports += self._transfer.update(times, residuals) if self._transfer else []
+        found.reports += residuals.reports + self._notices.update(times, residuals.estimates)
+        found.reports += self._transfer.update(times, residuals) if self._transfer else []
+        reports, base, trusted = [], self._scans, self.suspects.trusted
         for channel in self._channels:
             statistic = channel.statistic.update(*inputs) if channel.statistic else signed
             reports += self._report(channel, times, statistic)
         self._scans += len(times)
         if self._scans % WINDOW == 0:
+            # The review trusts meters again, but only from the next scan on.
+            trusted = trusted.copy()
             first = self._channels[0].name if self._channels else None
             reports += self.suspects.review(len(times) - 1, int(times[-1]), first)
             if (inputs[2] & ~self.suspects.counted).any():
                 # What a meter set aside has added must not keep the grid's alarm open.
                 self._reset_statistics()
-        return reports
+        found.reports += reports
+        found.traces += self._tracer.update(base, times, reports, trusted)
 
     def _report(self, channel: _Channel, times: Ints, statistic: Floats) -> list[Report]:
         before = channel.trigger.level
@@ -111,6 +120,7 @@ class ResidualDetector:
     def stand_down(self, time: int) -> list[Report]:
         reports = [Report(c.name, SUM, time, 0.0) for c in self._channels if c.trigger.level]
         self.suspects.forget()
+        self._tracer.stand_down()
         self._reset_statistics()
         for channel in self._channels:
             channel.trigger.steps_up, channel.named = 0, []
@@ -121,6 +131,7 @@ class ResidualDetector:
             "scans": self._scans,
             "suspects": self.suspects.snapshot(),
             "notices": self._notices.snapshot(),
+            "traces": self._tracer.snapshot(),
             "transfer": self._transfer and self._transfer.snapshot(),
             "channels": {
                 channel.name: {
@@ -136,6 +147,7 @@ class ResidualDetector:
         self._scans = state["scans"]
         self.suspects.restore(state["suspects"])
         self._notices.restore(state["notices"])
+        self._tracer.restore(state["traces"])
         if self._transfer:
             self._transfer.restore(state["transfer"])
         for channel in self._channels:

@@ -14,6 +14,8 @@ from gridsentry.state import State
 Singles = NDArray[np.float32]
 
 WINDOW = 64
+# A trace begins this many scans before the onset.
+LEAD_IN = 16
 _CLIP = 4.0
 _CLIPPED_SCANS = 4
 
@@ -28,17 +30,20 @@ class Recent:
         self._meters = meters
         self._times = np.zeros(2 * WINDOW, np.int64)
         self._white, self._error = np.full((2, 2 * WINDOW, len(meters)), np.nan, np.float32)
+        self._readings = np.full(self._error.shape, np.nan)
+        self._read = sum(not meter.firm for meter in meters)
         self._before = self._end = 0
         # Since the last review: each meter's count of clipped residuals, their sum and squares.
         self._moments = np.zeros((3, len(meters)))
 
-    def remember(self, times: Ints, residuals: Residuals) -> None:
+    def remember(self, times: Ints, values: Floats, residuals: Residuals) -> None:
         if self._end + len(times) > len(self._times):
             kept, self._end = slice(self._end - WINDOW, self._end), WINDOW
-            for rows in (self._times, self._white, self._error):
+            for rows in (self._times, self._white, self._error, self._readings):
                 rows[:WINDOW] = rows[kept]
         self._before, self._end = self._end, self._end + len(times)
         self._times[self._before : self._end] = times
+        self._readings[self._before : self._end, : self._read] = values[:, : self._read]
         scans = (residuals.white, residuals.estimates.residual, residuals.estimates.reach)
         _store(scans, self._before, self._white, self._error, self._moments)
 
@@ -90,15 +95,33 @@ class Recent:
         sigma = described.sigma
         return Suspect(described.id, onset, score, offset * sigma, spread * sigma, described.unit)
 
+    def lead_in(self, scan: int, onset: int) -> int:
+        """The scan `LEAD_IN` before the onset, as far as this scan's window goes."""
+        window = self._window(scan)
+        rows = max(int(self._times[window].searchsorted(onset)) - LEAD_IN, 0)
+        return int(window.start) + rows - self._before
+
+    def span_of(self, scans: int) -> int:
+        """The time that the latest scans have added."""
+        return int(self._times[self._end - 1] - self._times[max(self._end - 1 - scans, 0)])
+
+    def series(self, meter: int, start: int, end: int) -> tuple[Ints, Floats, Floats]:
+        """The times of these scans, the meter's readings, and its errors in sigmas."""
+        rows = slice(self._before + start, self._before + end)
+        errors = self._error[rows, meter].astype(np.float64)
+        return self._times[rows].copy(), self._readings[rows, meter].copy(), errors
+
     def snapshot(self, needed_from: Ints) -> State:
-        """Each meter's errors before its time in `needed_from` are left out: most, as a rule."""
+        """Each meter's scans before the lead-in to its `needed_from` are left out."""
         window = slice(max(self._end - WINDOW, 0), self._end)
         times = self._times[window].copy()
-        first = times.searchsorted(needed_from).astype(np.uint8)
+        first = np.maximum(times.searchsorted(needed_from) - LEAD_IN, 0).astype(np.uint8)
+        kept = _rows_from(first, len(times))
         return {
             "times": times,
             "first": first,
-            "error": self._error[window][_rows_from(first, len(times))],
+            "error": self._error[window][kept],
+            "readings": self._readings[window][kept],
             "white": self._white[window][1 - _CLIPPED_SCANS :].copy(),
             "moments": self._moments.copy(),
         }
@@ -106,8 +129,9 @@ class Recent:
     def restore(self, state: State) -> None:
         self._end = end = len(state["times"])
         self._times[:end], self._moments[:] = state["times"], state["moments"]
-        self._error[:end] = np.nan
-        self._error[:end][_rows_from(state["first"], end)] = state["error"]
+        kept = _rows_from(state["first"], end)
+        self._error[:end] = self._readings[:end] = np.nan
+        self._error[:end][kept], self._readings[:end][kept] = state["error"], state["readings"]
         self._white[end - len(state["white"]) : end] = state["white"]
 
 

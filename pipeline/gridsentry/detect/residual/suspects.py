@@ -43,7 +43,7 @@ class Suspects:
         self.scope = Scope(len(area.meters), grid_meters)
         self._source = residual_source(area)
         self._signed = Signed(settings, self.scope)
-        self._recent = Recent(area.meters)
+        self.recent = Recent(area.meters)
         self._aside = np.zeros(len(area.meters), bool)
         self.counted = area.scored.copy()
         self._clocks: dict[str, list[int]] = {}
@@ -72,7 +72,7 @@ class Suspects:
                 self._rewind(before)
                 self._signed.forget(self.trusted)
                 residuals, statistic = self._run(times, values, branch)
-        self._recent.remember(times, residuals)
+        self.recent.remember(times, values, residuals)
         if not turning:
             self._suspect_more(0, np.isfinite(residuals.white[0]))
         return residuals, statistic
@@ -120,13 +120,13 @@ class Suspects:
         return self._clocks[found.device] if found.kind in ANGLES else [meter]
 
     def _likeliest(self, scan: int, meters: Ints) -> int:
-        evidence = self._signed.evidence[scan, meters] + self._recent.clipped_off(scan, meters)
+        evidence = self._signed.evidence[scan, meters] + self.recent.clipped_off(scan, meters)
         return int(meters[evidence.argmax()])
 
     def named(self, scan: int) -> tuple[Suspect, ...]:
         """The suspected meters and their twins, likeliest first; or else the likeliest of all."""
         excess = np.where(self._aside, -np.inf, self._signed.evidence[scan] - self._signed.floor)
-        twins = self._recent.untested(scan)
+        twins = self.recent.untested(scan)
         meters = np.flatnonzero((excess >= STRONG) & (~self.trusted | twins))
         if len(meters):
             meters = meters[np.argsort(-excess[meters], kind="stable")][:_MOST_NAMED]
@@ -142,15 +142,15 @@ class Suspects:
         """The meter, or its device if all that device's angles share the error."""
         signed = self._signed
         score = float(signed.evidence[scan, meter] - signed.floor)
-        suspect = self._recent.describe(scan, meter, int(signed.onset[scan, meter]), score)
+        suspect = self.recent.describe(scan, meter, int(signed.onset[scan, meter]), score)
         others = [other for other in self._on_same_clock(meter) if other != meter]
-        if others and self._recent.share_error(scan, meter, others, suspect.onset):
+        if others and self.recent.share_error(scan, meter, others, suspect.onset):
             return replace(suspect, id=self.area.meters[meter].device)
         return suspect
 
     def review(self, scan: int, time: int, detector: str | None) -> list[Report]:
         """Trust again, or set aside. The alarm for a border meter is left to its owner."""
-        reports, signed, looks_clean = [], self._signed, self._recent.review()
+        reports, signed, looks_clean = [], self._signed, self.recent.review()
         for meter in np.flatnonzero(~self._source.trusted).tolist():
             excess, was_aside = signed.evidence[scan, meter] - signed.floor, self._aside[meter]
             clean = looks_clean[meter]
@@ -176,13 +176,14 @@ class Suspects:
         return {
             "source": self._source.snapshot(),
             "signed": self._signed.snapshot(),
-            "recent": self._recent.snapshot(needed_from),
+            "recent": self.recent.snapshot(needed_from),
             "aside": self._aside.copy(),
         }
 
     def restore(self, state: State) -> None:
-        for name in ("source", "signed", "recent"):
-            getattr(self, f"_{name}").restore(state[name])
+        self._source.restore(state["source"])
+        self._signed.restore(state["signed"])
+        self.recent.restore(state["recent"])
         self._aside = state["aside"].copy()
         self.counted = self.area.scored & ~self._aside
 
