@@ -66,11 +66,19 @@ def replay(
     detectors: Sequence[str] = (),
     broker: str | None = None,
     workers: int = 1,
+    report: _Path | None = None,
 ) -> pd.DataFrame:
-    """The alarms in recordings, a row each, with the fields of an alarm's JSON."""
+    """The alarms in recordings, a row each, with the fields of an alarm's JSON.
+
+    `report` is a file to write: an HTML page with the evidence and the data quality.
+    """
+    sources = _sources(recordings)
+    page = jobs.output_file(None if report is None else Path(report), Path(site), sources)
     opened = jobs.load_site(Path(site)).with_detectors(list(detectors))
-    with jobs.opened_recordings(opened, _sources(recordings)) as archive:
-        alarms = [alarm.to_json() for alarm in jobs.replay_site(opened, archive, broker, workers)]
+    with jobs.opened_recordings(opened, sources) as archive:
+        order = jobs.report_order(page, sources, archive)
+        found = jobs.replay_site(opened, archive, broker, workers, report=order)
+        alarms = [alarm.to_json() for alarm in found]
     frame = pd.DataFrame(alarms, columns=[field.name for field in fields(Alarm)])
     times = {
         name: pd.to_datetime(frame[name], utc=True, format="ISO8601") for name in ("time", "onset")

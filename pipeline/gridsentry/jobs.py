@@ -4,23 +4,34 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from gridsentry.engine.local import replay_locally
+from gridsentry.alerts.report.evidence import Evidence
+from gridsentry.alerts.report.order import Order
+from gridsentry.alerts.report.quality import Counted
+from gridsentry.engine.local import Witness, replay_locally
 from gridsentry.errors import InputError
 from gridsentry.formats.archive import Archive
+from gridsentry.formats.outputs import writable
 from gridsentry.formats.reading import Tally, with_flags
 from gridsentry.formats.recording import Readings, Recording
-from gridsentry.formats.sources import Source
+from gridsentry.formats.sources import Source, expand
 from gridsentry.formats.tabular.dates import UnknownOrderError
 from gridsentry.formats.tabular.stamps import Stamps
 from gridsentry.site.fit_file import write_fit
 from gridsentry.site.fitting import Progress, fit_history
-from gridsentry.site.folder import FIT_FILE, Site, open_site
+from gridsentry.site.folder import (
+    FIT_FILE,
+    METERS_FILE,
+    SETTINGS_FILE,
+    Site,
+    open_site,
+    read_settings,
+)
 from gridsentry.site.plan import Plan
 from gridsentry.site.timing import learn_timing
 from gridsentry.stages.alarm import Alarm
@@ -80,32 +91,41 @@ def opened_recordings(
 
 def make_plan(site: Site, recording: Recording | None = None) -> Plan:
     """Warns when the site has no fit, or the recording does not suit the one that it has."""
+    plan = _plan(site, recording)
+    tell(list(_doubts(plan, recording)))
+    return plan
+
+
+def _plan(site: Site, recording: Recording | None) -> Plan:
     timing = learn_timing(recording, site.meters, site.stated_interval) if recording else None
-    plan = Plan(site, timing)
+    return Plan(site, timing)
+
+
+def _doubts(plan: Plan, recording: Recording | None) -> Iterator[str]:
+    site, timing = plan.site, plan.given_timing
     if site.fit is None and plan.scoring_lanes:
-        _log.warning(
-            "%s has no fit, so it runs on the stated sigmas and line data. On real readings that"
-            " gives false alarms, and `transfer` stays off: run `gridsentry fit` on clean history.",
-            site.folder,
+        yield (
+            f"{site.folder} has no fit, so it runs on the stated sigmas and line data. On real"
+            " readings that gives false alarms, and `transfer` stays off: run `gridsentry fit` on"
+            " clean history."
         )
     if not plan.timing_is_known:
-        _log.warning("With no fit and no scan_interval, only equal timestamps form a scan.")
+        yield "With no fit and no scan_interval, only equal timestamps form a scan."
     if recording:
-        _warn_if_changes_only(site, recording)
+        yield from _doubts_of_pace(site, recording)
     if site.fit and timing:
         found, fitted = (
             np.median(t.interval_of[~site.is_status]) for t in (timing, site.fit.timing)
         )
         if not 0.75 < found / fitted < 1.5:
-            _log.warning(
-                "The recording has a reading every %s, and the fit a scan every %s. Readings"
-                " between scans are skipped, and long gaps count as silence: fit at this rate.",
-                *map(format_duration, (found, fitted)),
+            yield (
+                f"The recording has a reading every {format_duration(found)}, and the fit a scan"
+                f" every {format_duration(fitted)}. Readings between scans are skipped, and long"
+                " gaps count as silence: fit at this rate."
             )
-    return plan
 
 
-def _warn_if_changes_only(site: Site, recording: Recording) -> None:
+def _doubts_of_pace(site: Site, recording: Recording) -> Iterator[str]:
     read = np.isfinite(recording.values[:, ~site.is_status]).T
     gaps = [
         np.diff(recording.times[rows]) for rows in read[:: len(read) // 200 + 1] if rows.sum() > 20
@@ -114,7 +134,7 @@ def _warn_if_changes_only(site: Site, recording: Recording) -> None:
         gaps
         and np.mean([np.quantile(each, 0.9) >= 2 * np.quantile(each, 0.2) for each in gaps]) > 0.3
     ):
-        _log.warning(
+        yield (
             "Many meters' readings come at uneven times. If the export stores a value only when it"
             " changes, give --on-change with the scan interval."
         )
@@ -130,12 +150,31 @@ def fit_site(
         site, sources, between, lambda rows: progress(f"Read {rows:,} rows", 0.0)
     ) as archive:
         history = archive.sample(max(_MOST_FITTED_VALUES // len(site.meters), _LEAST_FITTED_ROWS))
-        _warn_if_changes_only(site, history)
+        tell(list(_doubts_of_pace(site, history)))
         site = fit_history(site, history, progress)
     assert site.fit
     write_fit(site.folder / FIT_FILE, site.fit)
     tell(site.notes)
     return Plan(site)
+
+
+def output_file(path: Path | None, site: Path, sources: Sequence[Source] = ()) -> Path | None:
+    """Refuses a file that cannot be written, or that is a recording or part of the site."""
+    if path is None:
+        return None
+    own = [site / name for name in (SETTINGS_FILE, METERS_FILE, FIT_FILE, read_settings(site).case)]
+    return writable(path, [*own, *_files(sources)])
+
+
+def _files(sources: Sequence[Source]) -> list[Path]:
+    return [each for each in expand(sources, Tally()) if isinstance(each, Path)]
+
+
+def report_order(path: Path | None, sources: Sequence[Source], archive: Archive) -> Order | None:
+    if path is None:
+        return None
+    frames = ["a DataFrame" for each in sources if not isinstance(each, Path)]
+    return Order(path, [*map(str, _files(sources)), *frames], archive.tally)
 
 
 def replay_site(
@@ -145,16 +184,33 @@ def replay_site(
     workers: int = 1,
     progress: Callable[[float], None] = lambda _: None,
     speed: float = math.inf,
+    report: Order | None = None,
 ) -> Generator[Alarm, None, None]:
-    plan = make_plan(site, _opening(readings))
-    if broker is None:
-        yield from replay_locally(plan, readings, progress, speed)
-        return
-    # The Kafka clients take a while to load, and a local replay has no use for them.
-    from gridsentry.engine.kafka.cluster import Cluster
-    from gridsentry.engine.kafka.replay import replay_on_kafka
+    """A report is written after the last alarm, and not at all if the replay is cut short."""
+    plan = _plan(site, opening := _opening(readings))
+    tell(doubts := list(_doubts(plan, opening)))
 
-    yield from replay_on_kafka(plan, readings, Cluster(broker), workers, progress, speed)
+    def run(readings: Readings, witness: Witness | None) -> Generator[Alarm, None, None]:
+        if broker is None:
+            return replay_locally(plan, readings, progress, speed, witness)
+        # The Kafka clients take a while to load, and a local replay has no use for them.
+        from gridsentry.engine.kafka.cluster import Cluster
+        from gridsentry.engine.kafka.replay import replay_on_kafka
+
+        return replay_on_kafka(plan, readings, Cluster(broker), workers, progress, speed, witness)
+
+    if report is None:
+        yield from run(readings, None)
+        return
+    # Only a report needs Jinja, and every command would wait for it to load.
+    from gridsentry.alerts.report.page import write_report
+
+    counted = Counted(readings, plan)
+    with closing(Evidence()) as evidence, closing(run(counted, evidence.add)) as alarms:
+        for alarm in alarms:
+            evidence.add(alarm)
+            yield alarm
+        write_report(report, plan, counted, evidence, doubts)
 
 
 def _opening(readings: Readings) -> Recording:

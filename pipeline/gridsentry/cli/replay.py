@@ -1,6 +1,7 @@
 import math
 import time
 from contextlib import closing
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -14,6 +15,13 @@ def replay(
     files: Recordings,
     detector: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Run only this one. Can be repeated.")
+    ] = None,
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write an HTML page of the evidence and data quality."),
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the alarms as CSV too.")
     ] = None,
     broker: OptionalBroker = None,
     workers: Annotated[
@@ -36,11 +44,18 @@ def replay(
     """Find the alarms in recordings: here or, with --broker, through Kafka on topics of its own."""
     if workers and not broker:
         raise typer.BadParameter("it needs --broker", param_hint="--workers")
+    if loop and (report or csv):
+        raise typer.BadParameter("it never ends, so no file would be written", param_hint="--loop")
     from gridsentry import jobs
+    from gridsentry.alerts.spreadsheet import Spreadsheet
     from gridsentry.cli.output import log, print_alarms, progress_bar
     from gridsentry.formats.recording import Retimed
     from gridsentry.times import format_time
 
+    page, table = (jobs.output_file(path, site, files) for path in (report, csv))
+    if page and page == table:
+        raise typer.BadParameter("it names the same file as --report", param_hint="--csv")
+    sheet = Spreadsheet(table)
     opened, between = jobs.reading(jobs.load_site(site), reading.flags(locals()))
     opened = opened.with_detectors(detector)
     with (
@@ -51,13 +66,17 @@ def replay(
     ):
         readings = Retimed(archive, time.time_ns() // 1000 if now else None, loop=loop)
         advance(0, "Replaying")
+        order = jobs.report_order(page, files, archive)
         alarms = jobs.replay_site(
-            opened, readings, broker, workers or 1, advance, speed or math.inf
+            opened, readings, broker, workers or 1, advance, speed or math.inf, order
         )
         with closing(alarms):
-            episodes = print_alarms(alarms, as_json=json)
+            episodes = print_alarms(sheet.noting(alarms), as_json=json)
+    sheet.save()
     log.info(
         "Replayed %s to %s. Episodes: %d.",
         *map(format_time, (readings.start, readings.end)),
         episodes,
     )
+    for path in filter(None, (report, csv)):
+        log.info("Wrote %s.", path)

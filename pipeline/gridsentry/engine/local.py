@@ -2,11 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from gridsentry.detect.base import Trace
 from gridsentry.engine.feed import Feed
 from gridsentry.formats.recording import Readings, Recording
 from gridsentry.site.plan import Plan
@@ -24,6 +25,9 @@ from gridsentry.stages.records import (
     Stage,
     borders_of,
 )
+
+# Is shown what lies behind a replay's alarms, all of it by the time that the replay ends.
+Witness = Callable[[Levels | Trace], None]
 
 
 class LocalEngine:
@@ -82,8 +86,13 @@ def replay_locally(
     readings: Readings,
     progress: Callable[[float], None] = lambda _: None,
     speed: float = math.inf,
-) -> Iterator[Alarm]:
+    witness: Witness | None = None,
+) -> Generator[Alarm, None, None]:
     engine = LocalEngine(plan, replay=True)
     for batch, done in Feed(plan.site, readings).replay(speed=speed):
-        yield from (record for record in engine.run(batch) if isinstance(record, Alarm))
+        for record in engine.run(batch):
+            if isinstance(record, Alarm):
+                yield record
+            elif witness and isinstance(record, Levels | Trace):
+                witness(record)
         progress(done)

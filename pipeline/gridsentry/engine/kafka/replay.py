@@ -2,17 +2,20 @@
 
 import math
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from contextlib import closing
 
+from gridsentry.detect.base import Trace
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.cluster import Cluster, Writer
 from gridsentry.engine.kafka.processes import running_workers
 from gridsentry.engine.kafka.streams import read_topics
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.local import Witness
 from gridsentry.formats.recording import Readings
 from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.records import Levels, Mark
 
 
 def replay_on_kafka(
@@ -22,7 +25,8 @@ def replay_on_kafka(
     worker_count: int = 1,
     progress: Callable[[float], None] = lambda _: None,
     speed: float = math.inf,
-) -> Iterator[Alarm]:
+    witness: Witness | None = None,
+) -> Generator[Alarm, None, None]:
     topics = Topics(plan.settings, f"{plan.settings.name}.replay-{uuid.uuid4().hex[:8]}")
     span = max(readings.end - readings.start, 1)
     cluster.partition_counts()
@@ -41,12 +45,21 @@ def replay_on_kafka(
                         topics.publish(writer, arrival)
                 else:
                     writer.flush()
-                for record in records:
-                    if isinstance(record, Alarm):
-                        yield record
-                    elif record.end:
-                        return
-                    else:
-                        progress(max(record.time - readings.start, 0) % (span + 1) / span)
+                yield from (record for record in records if isinstance(record, Alarm))
+                marks = [record for record in records if isinstance(record, Mark)]
+                if any(mark.end for mark in marks):
+                    break
+                if marks:
+                    progress(max(marks[-1].time - readings.start, 0) % (span + 1) / span)
+        # A worker that has stopped has delivered all that it wrote.
+        if witness:
+            _show(witness, cluster, topics)
     finally:
         topics.delete(cluster)
+
+
+def _show(witness: Witness, cluster: Cluster, topics: Topics) -> None:
+    for records in read_topics(cluster, topics, ["levels", "windows"]):
+        for record in records:
+            if isinstance(record, Levels | Trace):
+                witness(record)
