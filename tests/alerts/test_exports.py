@@ -7,11 +7,13 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
+import typer
 
 import gridsentry
 from gridsentry import jobs
 from gridsentry.alerts.spreadsheet import Spreadsheet
 from gridsentry.cli.alarms import alarms as alarms_command
+from gridsentry.cli.replay import replay as replay_command
 from gridsentry.detect.base import Suspect
 from gridsentry.engine.kafka.cluster import Cluster, Writer
 from gridsentry.engine.kafka.topics import Topics
@@ -84,6 +86,17 @@ def test_a_file_that_cannot_or_must_not_be_written_is_refused_before_reading(fol
     assert {path.read_text() for path in kept} == {"no recording"}
     assert jobs.output_file(inputs / "new.html", folder / "site", [inputs])
     assert len(list(inputs.iterdir())) == 3
+
+
+def test_flags_that_would_lose_a_file_are_refused(folder, tmp_path):
+    inputs, path = (folder / "site", [folder / "attacked.csv.gz"]), tmp_path / "out"
+    with pytest.raises(typer.BadParameter, match="never ends"):
+        replay_command(*inputs, report=path, loop=True)
+    with pytest.raises(typer.BadParameter, match="same file"):
+        replay_command(*inputs, report=path, csv=path)
+    with pytest.raises(gridsentry.InputError, match="one of the inputs"):
+        replay_command(*inputs, csv=folder / "attacked.csv.gz")
+    assert not path.exists()
 
 
 @pytest.mark.parametrize("name", ["=1+1", "+1", "-1", "@A1", "\t=1", "\r=1", 'a;=1+1;"', "a\n=1"])

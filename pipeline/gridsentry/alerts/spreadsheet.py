@@ -39,7 +39,7 @@ class Spreadsheet:
 
 def _row(alarm: Alarm) -> list[object]:
     fields = alarm.to_json()
-    likeliest = next(iter(fields["suspects"]), {})
+    likeliest = fields["suspects"][0] if alarm.suspects else {}
     fields |= {
         "areas": "; ".join(alarm.areas),
         "suspect": likeliest.get("id"),

@@ -53,7 +53,7 @@ class TimeAxis:
 
 @dataclass
 class Chart:
-    """`lines` has a path for each style. `marks` are moments, and `rules` values."""
+    """`lines` has a path for each style. `marks` are upright lines, and `rules` level ones."""
 
     title: str
     axis: TimeAxis
@@ -62,7 +62,7 @@ class Chart:
     high: float
     lines: dict[str, str] = field(default_factory=dict)
     marks: list[Tick] = field(default_factory=list)
-    rules: list[Tick] = field(default_factory=list)
+    rules: list[float] = field(default_factory=list)
 
     @classmethod
     def fitting(cls, title: str, axis: TimeAxis, bottom: int, values: Floats) -> "Chart":
@@ -114,7 +114,7 @@ def level_chart(axis: TimeAxis, steps: Iterable[tuple[int, float]], threshold: f
         for x, (highest, last) in columns.items()
     )
     chart.lines["level"] = f"M{LEFT} {chart.y(0):g}{path}H{RIGHT}"
-    chart.rules.append((chart.y(threshold), f"threshold {threshold:.3g}"))
+    chart.rules.append(chart.y(threshold))
     return chart
 
 

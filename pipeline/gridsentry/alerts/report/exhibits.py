@@ -67,7 +67,8 @@ class Exhibits:
         meter, timing = self._plan.site.meters[place], self._plan.timing
         margin = int(LEAD_IN * timing.streams[timing.stream_of[place]].interval)
         found = self._evidence.readings(meter.id, onset - margin, end + margin, MOST_READINGS + 1)
-        times, measured, implied = (column[:MOST_READINGS] for column in found)
+        shown = slice(MOST_READINGS)
+        times, measured, implied = found[0][shown], found[1][shown], found[2][shown]
         if not len(times):
             return None
         axis, error = TimeAxis(int(times[0]), int(times[-1])), measured - implied
@@ -79,7 +80,7 @@ class Exhibits:
             f"Measured minus implied, in {meter.unit}", axis, 80, np.r_[error, 0]
         )
         difference.draw("measured", times, error)
-        difference.rules.append((difference.y(0), ""))
+        difference.rules.append(difference.y(0))
         for chart in (readings, difference):
             chart.mark("onset", onset)
         return Comparison(readings, difference, len(found[0]) > MOST_READINGS)

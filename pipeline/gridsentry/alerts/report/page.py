@@ -60,10 +60,10 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters |= {
-        "time": lambda time: format_time(time).replace("T", " ").removesuffix("Z"),
+        "time": _time,
         "duration": format_duration,
         "count": "{:,}".format,
-        "figure": lambda value: "" if value is None else f"{value:.3g}",
+        "figure": _figure,
         "percent": lambda share: "under 0.01%" if 0 < share < 1e-4 else f"{share:.2%}",
     }
     templates.globals |= {
@@ -74,6 +74,17 @@ def _templates() -> jinja2.Environment:
         "MOST_ROWS": _MOST_ROWS,
     }
     return templates
+
+
+def _time(time: int) -> str:
+    text = format_time(time).replace("T", " ").removesuffix("Z")
+    return text.rstrip("0") if "." in text else text
+
+
+def _figure(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def _spelt_out(value: object) -> object:

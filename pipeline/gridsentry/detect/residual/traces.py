@@ -35,7 +35,7 @@ class _Span:
 class Tracer:
     """Any meter that a report names is traced, since only fusion knows which reports alarm.
 
-    A flicker on noise costs about two small records: one when it is named, and one when it ends.
+    A flicker on noise costs a small record when it is named, and another when it ends.
     """
 
     def __init__(self, area: AreaModel, recent: Recent, thresholds: Mapping[str, float]) -> None:
