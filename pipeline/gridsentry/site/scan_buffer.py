@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,8 +107,7 @@ class ScanBuffer:
             size = len(self._times)
             self._free = list(range(2 * size + 15, size - 1, -1))
             self._values, self._times, self._opened = (
-                np.concatenate([array, np.empty((size + 16, *array.shape[1:]), array.dtype)])
-                for array in (self._values, self._times, self._opened)
+                _lengthened(array, size + 16) for array in (self._values, self._times, self._opened)
             )
         row = self._row_of[scan] = self._free.pop()
         self._sorted = None
@@ -179,6 +179,10 @@ class ScanBuffer:
         )
         self._row_of = {scan: row for row, scan in enumerate(state["scans"].tolist())}
         self._free, self._sorted = [], None
+
+
+def _lengthened(array: NDArray[Any], rows: int) -> NDArray[Any]:
+    return np.concatenate([array, np.empty((rows, *array.shape[1:]), array.dtype)])
 
 
 @compiled

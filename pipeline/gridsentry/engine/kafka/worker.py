@@ -18,7 +18,7 @@ from gridsentry.engine.kafka.direct import off_loop, patiently
 from gridsentry.engine.kafka.follower import Follower
 from gridsentry.engine.kafka.group import SESSION_SECONDS, Group
 from gridsentry.engine.kafka.intake import Intake
-from gridsentry.engine.kafka.memory import return_freed_memory
+from gridsentry.engine.kafka.memory import return_freed_memory, share_heaps
 from gridsentry.engine.kafka.monitoring import Vitals, serving
 from gridsentry.engine.kafka.progress import progress_of
 from gridsentry.engine.kafka.recovery import AREA, CONCENTRATOR, Recovery
@@ -30,6 +30,7 @@ from gridsentry.site.plan import Plan
 _CHECKPOINT_SECONDS = 1.0
 _PROBE_SECONDS = 0.2
 _STOP_SECONDS = 4.0
+_TIDY_SECONDS = 3.0
 _log = logging.getLogger("gridsentry")
 
 
@@ -54,7 +55,7 @@ def run_worker(
         )
 
     if not replay:
-        return_freed_memory()
+        share_heaps()
     topics.create(cluster)
     with (
         serving(vitals, listen) if listen else nullcontext(),
@@ -62,6 +63,12 @@ def run_worker(
     ):
         warm_up(plan)
         asyncio.run(serve(scratch))
+
+
+async def _tidy() -> None:
+    while True:
+        await asyncio.sleep(_TIDY_SECONDS)
+        await off_loop(return_freed_memory)
 
 
 class _Worker:
@@ -95,7 +102,13 @@ class _Worker:
         loop = asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, self._stop)
-        work = (group.run(), self._take_assignments(), self._probe(), self._save_regularly())
+        work = (
+            group.run(),
+            self._take_assignments(),
+            self._probe(),
+            self._save_regularly(),
+            _tidy(),
+        )
         chores = [self._spawn(chore) for chore in work]
         try:
             await self._stopped
