@@ -32,12 +32,13 @@ class Chaos:
 
     def __init__(self, workers, nodes, cluster, topics, seed):
         self.workers, self.nodes, self.cluster, self.topics = workers, nodes, cluster, topics
-        self.random, self.done = random.Random(seed), Counter()
+        self.random, self.done, self.history = random.Random(seed), Counter(), []
         self.named = {name: workers.start(name) for name in ("one", "two")}
 
     def run(self, faults):
-        due = time.monotonic()
+        due = start = time.monotonic()
         for fault, seconds in self.random.sample(faults, len(faults)):
+            self.history.append(f"{time.monotonic() - start:.0f} {fault}")
             getattr(self, fault)(seconds)
             self.done[fault] += 1
             due += seconds

@@ -74,12 +74,20 @@ def episodes(alarms, load):
 
 
 def assert_same_episodes(found, expected):
-    assert {key: [e[0] for e in each] for key, each in found.items()} == {
-        key: [e[0] for e in each] for key, each in expected.items()
-    }
-    for key, each in expected.items():
-        for one, other in zip(found[key], each, strict=True):
-            assert one[1:] == pytest.approx(other[1:], abs=_LEEWAY, rel=0), key
+    def unmatched(these, those):
+        return [
+            (*key, *one)
+            for key, each in these.items()
+            for one in each
+            if sum(is_same_episode(one, other) for other in those.get(key, [])) != 1
+        ]
+
+    lost, invented = unmatched(expected, found), unmatched(found, expected)
+    assert not lost + invented, f"\nlost: {lost}\ninvented: {invented}"
+
+
+def is_same_episode(one, other):
+    return one[0] == other[0] and one[1:] == pytest.approx(other[1:], abs=_LEEWAY, rel=0)
 
 
 @pytest.mark.timeout(1800)
@@ -117,6 +125,8 @@ def test_no_alarm_is_lost_or_invented(mode, nodes, request, tmp_path):
         rejected = [r for batch in read_topics(cluster, topics, ["rejected"]) for r in batch]
 
     found = without_repeats(records)
+    (tmp_path / "faults.txt").write_text("\n".join(chaos.history))
+    (tmp_path / "alarms.txt").write_text("\n".join(str(alarm.to_json()) for alarm in found))
     if replay:
         assert_same_alarms(found, expected)
     else:

@@ -12,6 +12,7 @@ from typing import Any
 import faust
 import mode
 from aiokafka.abc import AbstractTokenProvider
+from aiokafka.errors import KafkaError
 from faust.app.base import BootStrategy
 from faust.auth import OAuthCredentials, SASLCredentials, SSLCredentials
 
@@ -99,7 +100,10 @@ class Group:
         app.on_partitions_assigned.connect(self._assigned)
 
     async def run(self) -> None:
-        await self._app.start()
+        try:
+            await self._app.start()
+        except KafkaError as error:
+            raise GridSentryError(f"The worker could not join its group: {error}") from None
         while not (self._app.crashed or self._app.should_stop):
             await asyncio.sleep(0.2)
         raise GridSentryError(f"The worker has stopped: {self._app.crash_reason!r}")

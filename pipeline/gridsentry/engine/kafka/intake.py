@@ -4,7 +4,7 @@ import asyncio
 import heapq
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from gridsentry.engine.kafka.bundles import bundled
 from gridsentry.engine.kafka.cluster import Cluster, Message, Place, Reader
@@ -40,8 +40,16 @@ def _slices(messages: list[Message]) -> Iterator[dict[Place, list[Message]]]:
 
 
 class Intake:
-    def __init__(self, cluster: Cluster, topics: Topics, tasks: list[Task[Concentrator]]) -> None:
-        self._cluster, self._tasks = cluster, tasks
+    """`broker_was_away` gives the monotonic time at which the broker last failed to answer."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        topics: Topics,
+        tasks: list[Task[Concentrator]],
+        broker_was_away: Callable[[], float],
+    ) -> None:
+        self._cluster, self._tasks, self._broker_was_away = cluster, tasks, broker_was_away
         self._area_of = {
             place: source
             for task in tasks
@@ -51,9 +59,8 @@ class Intake:
         self._borders = topics.name("borders")
         self._readers = {p: [task for task in tasks if p in task.offsets] for p in self._area_of}
         self._read_through = dict.fromkeys(self._area_of.values(), NEVER)
-        # The same, but the concentrators are not told of it while a topic is held.
+        # The same, but the concentrators are not told of it while producers reconnect.
         self._reached = dict.fromkeys(self._area_of, NEVER)
-        self._held_until = dict.fromkeys(self._area_of, 0.0)
         # The broker's clock less our monotonic one, from below. Our wall clock may be wrong.
         self._broker_lead: int | None = None
         self._probe: tuple[Mapping[Place, int], float] | None = None
@@ -61,8 +68,6 @@ class Intake:
     def hear_of(self, ends: Mapping[Place, int], asked: float) -> None:
         """The ends as the broker gave them after the monotonic time `asked`."""
         self._probe = ends, asked
-        for place in self._area_of.keys() - ends.keys():
-            self._held_until[place] = time.monotonic() + _RECONNECT_SECONDS
 
     async def run(self) -> None:
         while self._tasks:
@@ -83,10 +88,8 @@ class Intake:
             self._hold_back(reader)
 
     def _tell_time(self) -> None:
-        now = time.monotonic()
-        for place, area in self._area_of.items():
-            if now >= self._held_until[place]:
-                self._read_through[area] = self._reached[place]
+        if time.monotonic() >= self._broker_was_away() + _RECONNECT_SECONDS:
+            self._read_through = {area: self._reached[p] for p, area in self._area_of.items()}
         clock = Clock(self._read_through)
         for task in self._tasks:
             task.tell(clock)

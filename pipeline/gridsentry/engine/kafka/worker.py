@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import signal
 import socket
@@ -90,6 +91,7 @@ class _Worker:
         self._assignments = asyncio.Queue[tuple[set[Place], bool]]()
         self._feeding: list[asyncio.Task[None]] = []
         self._feed([])
+        self._away_at = -math.inf
         self._saving = asyncio.Lock()
 
     def assign(self, places: set[Place], was_away: bool) -> None:
@@ -165,7 +167,7 @@ class _Worker:
             job.cancel()
         self._tasks = self._vitals.tasks = tasks
         concentrators = [task for task in tasks if task.role.kind == CONCENTRATOR]
-        self._intake = Intake(self._cluster, self._topics, concentrators)
+        self._intake = Intake(self._cluster, self._topics, concentrators, lambda: self._away_at)
         self._follower = Follower(self._cluster, [t for t in tasks if t not in concentrators])
         feeds = (self._intake, self._follower) if tasks else ()
         self._feeding = [self._spawn(feed.run()) for feed in feeds]
@@ -177,6 +179,7 @@ class _Worker:
             places = {self._topics.place("levels"), *(p for t in self._tasks for p in t.offsets)}
             ends = await off_loop(partial(self._cluster.ends, list(places), patience=3.0))
             self._vitals.hear_of(ends, everything=len(ends) == len(places))
+            self._away_at = self._away_at if ends else time.monotonic()
             await asyncio.sleep(_PROBE_SECONDS)
             intake.hear_of(ends, asked)
             follower.hear_of(ends)
