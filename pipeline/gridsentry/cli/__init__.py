@@ -18,7 +18,7 @@ _COMMANDS = {
     "Start here": ["demo", "init", "check", "fit", "replay"],
     "Files and experiments": ["inspect", "waveform", "simulate", "evaluate"],
     "On Kafka": ["broker", "topics", "publish", "worker", "status", "pmu"],
-    "Alarms": ["alarms"],
+    "Alarms": ["alarms", "console"],
 }
 
 

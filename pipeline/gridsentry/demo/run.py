@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing
 from rich.console import Console
 from rich.live import Live
 
+from gridsentry.demo.browser import open_console, stay_up
 from gridsentry.demo.show import Show
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.broker import local_broker
@@ -26,25 +27,32 @@ from gridsentry.times import SECOND, format_duration
 
 _WORKERS = 2
 _PLAYING_SECONDS = 24.0
+# The web console has more to read.
+_PLAYING_SECONDS_ON_THE_WEB = 120.0
 # The demo ends when the pipeline has been quiet for this long after the last reading.
 _QUIET_SECONDS = 3.0
 _log = logging.getLogger("gridsentry")
 
 
-def run_demo(scenario: BaseScenario, console: Console, speed: float | None, *, local: bool) -> None:
+def run_demo(
+    scenario: BaseScenario, console: Console, speed: float | None, *, local: bool, web: bool = False
+) -> None:
     _log.info("%s", scenario.description or scenario.name)
     _log.info("Simulating the grid, and fitting to its history. A first run also compiles.")
     simulation = play(scenario)
     plan = Plan(fit_history(simulation.site, simulation.history))
     warm_up(plan)
-    speed = speed or max(scenario.duration / SECOND / _PLAYING_SECONDS, 1.0)
+    seconds = _PLAYING_SECONDS_ON_THE_WEB if web else _PLAYING_SECONDS
+    speed = speed or max(scenario.duration / SECOND / seconds, 1.0)
     with ExitStack() as stack:
-        output = _in_process(plan, simulation, speed)
+        output, cluster = _in_process(plan, simulation, speed), None
         try:
             if not local:
-                output = _on_kafka(plan, simulation, speed, stack)
+                cluster = Cluster(stack.enter_context(local_broker()).address)
+                output = _on_kafka(plan, simulation, speed, cluster, stack)
         except NoLocalKafkaError as lack:
             _log.warning("%s\nUntil then, the same stages run here in one process.", lack)
+        board = open_console(plan.site, cluster, stack) if web else None
         site, length = plan.site, format_duration(scenario.duration)
         _log.info(
             "Playing %s of %d meters on %d devices in %d areas, at %.3g times real time.",
@@ -54,7 +62,12 @@ def run_demo(scenario: BaseScenario, console: Console, speed: float | None, *, l
         with Live(show, console=console, transient=True, refresh_per_second=8):
             for records in output:
                 show.take(records)
+                if board and not cluster:
+                    for record in records:
+                        board.take(record)
         show.conclude(simulation.truth)
+        if board:
+            stay_up(board)
 
 
 def _in_process(plan: Plan, simulation: Simulation, speed: float) -> Iterator[list[Record]]:
@@ -66,10 +79,10 @@ def _in_process(plan: Plan, simulation: Simulation, speed: float) -> Iterator[li
 
 
 def _on_kafka(
-    plan: Plan, simulation: Simulation, speed: float, stack: ExitStack
+    plan: Plan, simulation: Simulation, speed: float, cluster: Cluster, stack: ExitStack
 ) -> Iterator[list[Record]]:
-    """Start the cluster now, and play when the result is read."""
-    cluster, topics = Cluster(stack.enter_context(local_broker()).address), Topics(plan.settings)
+    """Start the workers now, and play when the result is read."""
+    topics = Topics(plan.settings)
     _log.info("Apache Kafka is up at %s. Starting %d workers.", cluster.address, _WORKERS)
     topics.create(cluster)
     workers = stack.enter_context(running_workers(plan, cluster, topics, _WORKERS))
