@@ -14,6 +14,7 @@ from gridsentry.alerts.console.traces import RecentTraces, series
 from gridsentry.detect.base import Trace
 from gridsentry.detect.registry import STATISTICS
 from gridsentry.errors import GridSentryError
+from gridsentry.grid.meters import NO_BUS
 from gridsentry.site.folder import Site
 from gridsentry.stages.alarm import CLEARED, Alarm
 from gridsentry.stages.records import Acknowledgement, Levels, Progress, Window
@@ -67,8 +68,12 @@ class Board:
                     self._health.take_progress(record)
 
     def site_view(self) -> Json:
-        name, durable = self._site.settings.name, self._store is not None
-        return {"name": name, "durable": durable, **self._drawing.picture}
+        """`scoring` lists the areas that have a level, or "" when the whole site has one."""
+        settings, picture = self._site.settings, self._drawing.picture
+        on_grid = {meter.area for meter in self._site.meters if meter.bus != NO_BUS}
+        areas = [area for area in settings.areas if area in on_grid]
+        scoring = [""] if settings.projection == "central" else areas
+        return {"name": settings.name, "durable": bool(self._store), "scoring": scoring, **picture}
 
     def views(self) -> Json:
         """The parts of the page that change, by name."""

@@ -19,14 +19,16 @@ _DEVICES_LISTED = 50
 
 class Health:
     def __init__(self, site: Site) -> None:
-        self._areas, self._devices = site.settings.areas, list(site.devices)
+        self._devices = list(site.devices)
         self._area_of = {meter.device: meter.area for meter in site.meters}
         self._position = {name: at for at, name in enumerate(site.ids)}
         number = {name: at for at, name in enumerate(self._devices)}
         self._device_of = np.array([number[meter.device] for meter in site.meters])
         self._missing = np.full(len(site.meters), np.nan)
         self._tasks = {"fusion-0": "Fusion", "area-0": "Site-wide"}
-        self._tasks |= {f"area-{at}": f"Area {area}" for at, area in enumerate(self._areas, 1)}
+        listed, metered = site.settings.areas, set(self._area_of.values())
+        self._areas = [area for area in listed if area in metered]
+        self._tasks |= {f"area-{listed.index(area) + 1}": f"Area {area}" for area in self._areas}
         self._progress: dict[str, Progress] = {}
         self._lanes = defaultdict[str, set[str]](set)
         streams = site.fit.timing.stream_of.tolist() if site.fit else [0] * len(site.meters)

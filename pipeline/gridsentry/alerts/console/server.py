@@ -4,7 +4,8 @@ import asyncio
 import logging
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Future
+from contextlib import contextmanager
 
 from aiohttp import web
 
@@ -24,26 +25,32 @@ _unheard = logging.Logger("aiohttp", logging.CRITICAL + 1)
 @contextmanager
 def serving(board: Board, access: Access) -> Iterator[str]:
     """On a thread of its own. Gives the page's URL."""
-    address, loop = access.address, asyncio.new_event_loop()
-    app = build_app(board, access)
+    address, port, done = access.address, Future[int](), Future[None]()
+    server = _serve(build_app(board, access), address, port, done)
+    thread = threading.Thread(target=asyncio.run, args=[server], daemon=True)
+    thread.start()
+    try:
+        yield f"http://{Address(address.host, port.result())}/"
+    finally:
+        done.set_result(None)
+        thread.join()
+
+
+async def _serve(
+    app: web.Application, address: Address, port: Future[int], done: Future[None]
+) -> None:
     runner = web.AppRunner(app, access_log=None, logger=_unheard, shutdown_timeout=0.2)
-    with ExitStack() as stack:
-        stack.callback(loop.close)
-        loop.run_until_complete(runner.setup())
-        stack.callback(lambda: loop.run_until_complete(runner.cleanup()))
-        try:
-            loop.run_until_complete(_listen(runner, address))
-        except OSError as error:
-            raise InputError(f"--listen {address}: {error.strerror}. Choose another.") from None
-        thread = threading.Thread(target=loop.run_forever, daemon=True)
-        thread.start()
-        stack.callback(thread.join)
-        stack.callback(loop.call_soon_threadsafe, loop.stop)
-        yield f"http://{Address(address.host, runner.addresses[0][1])}/"
-
-
-async def _listen(runner: web.AppRunner, address: Address) -> None:
-    await web.TCPSite(runner, address.host, address.port).start()
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, address.host, address.port).start()
+    except (OSError, UnicodeError) as error:
+        why = getattr(error, "strerror", None) or error
+        port.set_exception(InputError(f"--listen {address}: {why}. Choose another."))
+    else:
+        port.set_result(runner.addresses[0][1])
+        await asyncio.wrap_future(done)
+    finally:
+        await runner.cleanup()
 
 
 def feed(board: Board, watch: Watch, is_wanted: Callable[[], bool] = lambda: True) -> None:

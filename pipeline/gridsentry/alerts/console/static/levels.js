@@ -14,9 +14,7 @@ export function showLevels(detectors, site) {
 
 function detector({ detector, threshold, sum, areas, start, end, sums }, site, size) {
   const levels = new Map(areas);
-  // With a central projection there is one level, for the whole site.
-  const central = levels.get("") > 0 || (levels.has("") && levels.size === 1);
-  const names = central ? [""] : site.areas.map((area) => area.name);
+  const names = site.scoring;
   const over = sum >= threshold;
   const amount = `${names.every((name) => levels.has(name)) ? "" : "at least "}${sum.toFixed(1)}`;
   const words = `${over ? "▲ " : ""}Sum ${amount}, ${over ? "over" : "under"} the threshold of ${threshold.toFixed(1)}`;

@@ -59,7 +59,7 @@ function showStatus() {
   byId("banner").hidden = !(trouble || notice);
   say(byId("banner"), trouble ? `⚠ This page may be out of date. ${trouble}` : notice);
   say(byId("link"), trouble ? "○ Not live" : "● Live", trouble ? "warning" : "");
-  say(byId("clock"), time === null ? "No scans yet" : `Checked to ${dateAndTime(time)} UTC`);
+  say(byId("clock"), time === null ? "No scans yet" : `Latest scan ${dateAndTime(time)} UTC`);
   say(byId("verdict"), ...verdict());
 }
 

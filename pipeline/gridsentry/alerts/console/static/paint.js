@@ -66,7 +66,7 @@ function paintArea(pen, { x, y, right, bottom, tones }) {
 
 /** It stays in view while any of the area does. */
 function paintTitle(pen, { name, x, y, right, bottom, tones }) {
-  if (right < 80 || bottom < 30) return;
+  if (right < 30 || bottom < 30) return;
   const left = Math.max(x, 0) + 8;
   const title = `Area ${short(name)}${tones.length ? ` · ${counted(tones.length, "alarm")}` : ""}`;
   [pen.font, pen.fillStyle] = [font(12, 600), colour(worst(tones, "dim"))];
