@@ -107,7 +107,8 @@ def test_silent_and_gappy_devices():
         ("bus 9", False, 0.5),
     ]
     in_area = {meter.device for meter in site_of().meters if meter.area == "2"}
-    board = board_with(silence("", cause="area 2/0", suspects=()))
+    board = board_with(silence(min(in_area), cause="area 2/0"))
+    assert board.views()["alarms"]["open"][0]["marks"] == []
     assert {d["name"] for d in board.views()["health"]["devices"]["worst"]} == in_area
 
 

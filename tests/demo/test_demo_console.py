@@ -1,11 +1,14 @@
 import json
+import math
 import signal
 import urllib.request
 
 import pytest
+from rich.console import Console
 
+from gridsentry.demo import run
 from tests.alerts.console_support import ask
-from tests.support import started, wait_for
+from tests.support import bundled, started, wait_for
 
 SCENARIO = """
 case = "case14"
@@ -22,7 +25,23 @@ def past_alarms(url):
         return json.loads(next(stream).removeprefix(b"data: "))["past"]
 
 
-@pytest.mark.parametrize("on_kafka", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_in_one_process_the_console_gets_the_alarms_and_their_evidence(monkeypatch):
+    (simulation, plan), boards = bundled(), []
+    monkeypatch.setattr(run, "play", lambda _: simulation)
+    monkeypatch.setattr(run, "fit_history", lambda *_: plan.site)
+    monkeypatch.setattr(run, "stay_up", boards.append)
+    monkeypatch.setattr("webbrowser.open", lambda _: True)
+    run.run_demo(simulation.scenario, Console(quiet=True), math.inf, local=True, web=True)
+    (board,) = boards
+    first = next(
+        row for row in board.views()["alarms"]["past"][::-1] if "P 2-3/1" in row["summary"]
+    )
+    times = board.evidence(first["episode"], "P 2-3/1")["series"]["times"]
+    assert times[0] < simulation.truth[0].start < times[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on_kafka", [False, True])
 def test_the_console_opens_and_stays_up(on_kafka, tmp_path, monkeypatch, request):
     browser, opened, log = tmp_path / "browser", tmp_path / "opened", tmp_path / "log"
     browser.write_text(f'#!/bin/sh\nprintf %s "$1" > "{opened}"\n')

@@ -35,7 +35,7 @@ def open_console(site: Site, cluster: Cluster | None, stack: ExitStack) -> Board
 
 
 def stay_up(board: Board) -> None:
-    board.notice = "The demo's play is over, and its devices have stopped sending."
+    board.notice = "The demo's play is over. On Kafka, its areas are now reported as silent."
     with suppress(KeyboardInterrupt):
         _log.info("The console stays up until you press Ctrl-C.")
         while True:

@@ -105,13 +105,15 @@ class Board:
 
     def _row(self, episode: Episode) -> Json:
         alarm, places = episode.latest, self._drawing.places
+        # A silent area names a few of its devices, and marks would make the rest look well.
+        marked = () if alarm.cause.startswith("area ") else alarm.suspects
         return {
             **{name: getattr(alarm, name) for name in ("episode", "kind", "severity", "areas")},
             "summary": alarm.summary.removeprefix("Cleared: "),
             "raised": episode.turns[0].time,
             "cleared": alarm.time if alarm.state == CLEARED else None,
             "acknowledged": bool(self._ledger.notes_on(alarm.episode)),
-            "marks": [(s.id, *places[s.id]) for s in alarm.suspects if s.id in places],
+            "marks": [(s.id, *places[s.id]) for s in marked if s.id in places],
         }
 
     def episode_view(self, name: str) -> Json | None:

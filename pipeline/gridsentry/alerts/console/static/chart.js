@@ -7,7 +7,7 @@ const MARGIN = { left: 50, right: 8, top: 16, bottom: 20 };
 const GAP_IN_STEPS = 5;
 
 function roundValues(low, high) {
-  const rough = (high - low) / 4;
+  const rough = (high - low) / 5;
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = power * ([1, 2, 5].find((each) => each * power >= rough) ?? 10);
   const first = Math.ceil(low / step);
@@ -55,7 +55,7 @@ export function chart({ width, height, label, times, lines, floor, level, moment
     drawn.append(svg("path", { class: name, d: pathOf(times, line, x, y) }));
   }
   if (level) {
-    drawn.append(across(level[0], "limit"), text(level[1], left + 4, y(level[0]) - 4, "start", "limit"));
+    drawn.append(across(level[0], "limit"), text(`╌╌ ${level[1]}`, right, top - 5, "end", "limit"));
   }
   if (moment) {
     const at = x(moment[0]);

@@ -11,6 +11,8 @@ export class Detail {
   durable = true;
   #wanted = null;
   #shown = null;
+  // The likeliest suspect is shown until the operator picks another.
+  #suspect = null;
   #drafts = new Map();
   #plotting = null;
   #sending = false;
@@ -21,7 +23,10 @@ export class Detail {
       this.#wanted = this.#shown.episode;
       pin(this.#wanted);
     });
-    byId("suspect").onchange = () => this.#plot();
+    byId("suspect").onchange = ({ target }) => {
+      this.#suspect = target.value;
+      this.#plot();
+    };
     byId("operator").value = localStorage.getItem("operator") ?? "";
     byId("acknowledge").onsubmit = (event) => {
       event.preventDefault();
@@ -47,8 +52,8 @@ export class Detail {
   #show(alarm) {
     const choice = byId("suspect");
     const isNew = alarm.episode !== this.#shown?.episode;
-    const suspect = isNew ? null : choice.value;
     if (isNew) {
+      this.#suspect = null;
       if (byId("note").value) this.#drafts.set(this.#shown.episode, byId("note").value);
       byId("note").value = this.#drafts.get(alarm.episode) ?? "";
       this.#drafts.delete(alarm.episode);
@@ -58,7 +63,7 @@ export class Detail {
     this.#shown = alarm;
     show(byId("headline"), ...headline(alarm));
     show(choice, ...alarm.suspects.map((each) => html("option", { value: each.id }, describe(each))));
-    choice.selectedIndex = Math.max(alarm.suspects.findIndex((each) => each.id === suspect), 0);
+    choice.selectedIndex = Math.max(alarm.suspects.findIndex((each) => each.id === this.#suspect), 0);
     byId("suspect-choice").hidden = !alarm.suspects.length;
     show(byId("history"), ...history(alarm));
     this.#plot();
