@@ -6,6 +6,8 @@ from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import closing
 from typing import Any, NamedTuple, get_args
 
+from confluent_kafka import KafkaException
+
 from gridsentry.detect.base import Trace
 from gridsentry.engine.kafka.cluster import (
     PATIENCE_SECONDS,
@@ -118,5 +120,11 @@ class Watch:
         """Returns only when the broker has it."""
         writer = Writer(self._cluster, PATIENCE_SECONDS)
         self._topics.write(writer, note)
-        if not writer.flush(PATIENCE_SECONDS + 1):
+        try:
+            delivered = writer.flush(PATIENCE_SECONDS + 1)
+        except KafkaException as error:
+            # An account that may write nowhere is refused before any record is sent.
+            why = error.args[0].str()
+            raise GridSentryError(f"Notes need an operator's rights in Kafka. {why}") from None
+        if not delivered:
             raise UnreachableError(f"{self._cluster.address} did not answer.")
