@@ -16,11 +16,12 @@ import psutil
 
 from benchmarks.on_kafka.rig import Encoded, case118, case2383, encoded, own_topics, send
 from gridsentry.engine.feed import Feed
-from gridsentry.engine.kafka.cluster import Cluster, Writer
+from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.codec import encode
 from gridsentry.engine.kafka.processes import running_workers, stop_processes
 from gridsentry.engine.kafka.streams import read_topics
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.engine.local import LocalEngine
 from gridsentry.formats.recording import Recording
 from gridsentry.site.plan import Plan

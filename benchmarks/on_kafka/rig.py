@@ -8,9 +8,10 @@ from functools import cache
 
 import numpy as np
 
-from gridsentry.engine.kafka.cluster import Cluster, Place, Writer
+from gridsentry.engine.kafka.cluster import Cluster, Place
 from gridsentry.engine.kafka.codec import encode
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.evaluate.grids import simulation
 from gridsentry.formats.recording import Recording
 from gridsentry.site.fitting import fit_history

@@ -8,9 +8,10 @@ import pytest
 from gridsentry.alerts.console.board import Board
 from gridsentry.alerts.console.server import feeding
 from gridsentry.engine.kafka.broker import local_broker
-from gridsentry.engine.kafka.cluster import Cluster, Writer
+from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.engine.kafka.watch import Watch
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.errors import GridSentryError
 from gridsentry.site.folder import create_site
 from gridsentry.stages.records import Progress

@@ -17,9 +17,10 @@ from gridsentry.alerts.forward.selection import Filter
 from gridsentry.alerts.forward.webhook import Webhook
 from gridsentry.engine.kafka.access import apply_grants, grants
 from gridsentry.engine.kafka.broker import local_broker
-from gridsentry.engine.kafka.cluster import Cluster, Writer
+from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.committing import CommittingReader
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.site.folder import read_settings
 from gridsentry.stages.records import Mark
 from gridsentry.times import FOREVER

@@ -30,6 +30,8 @@ def test_from_a_wheel_outside_the_checkout_with_no_java(tmp_path):
     subprocess.run(build, check=True, capture_output=True)
     (wheel,) = tmp_path.glob("*.whl")
     zipfile.ZipFile(wheel).extractall(tmp_path / "installed")
+    pages = {path.suffix for path in (tmp_path / "installed/gridsentry/alerts").rglob("*")}
+    assert pages >= {".html", ".css", ".js"}
     # -S leaves out the editable install, and so the checkout.
     path = os.pathsep.join([str(tmp_path / "installed"), *site.getsitepackages()])
     done = subprocess.run(

@@ -4,10 +4,11 @@ from collections import defaultdict
 
 import pytest
 
-from gridsentry.engine.kafka.cluster import Cluster, reading
+from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.codec import decode
 from gridsentry.engine.kafka.processes import running_workers
 from gridsentry.engine.kafka.progress import read_progress
+from gridsentry.engine.kafka.reader import reading
 from gridsentry.engine.kafka.streams import read_topics
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.stages.alarm import Alarm

@@ -5,9 +5,10 @@ import uuid
 import numpy as np
 
 from gridsentry.detect.base import Command, Estimate
-from gridsentry.engine.kafka.cluster import Cluster, reading
+from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.codec import decode
 from gridsentry.engine.kafka.processes import running_workers
+from gridsentry.engine.kafka.reader import reading
 from gridsentry.engine.kafka.streams import read_alarms, read_topics
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.engine.local import replay_locally

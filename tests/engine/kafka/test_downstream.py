@@ -19,8 +19,10 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 import gridsentry
 from gridsentry.engine.kafka import codec, registry
 from gridsentry.engine.kafka.asyncapi import asyncapi_document
-from gridsentry.engine.kafka.cluster import Cluster, Writer, reading
+from gridsentry.engine.kafka.cluster import Cluster
+from gridsentry.engine.kafka.reader import reading
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.site.settings import Settings
 from gridsentry.stages.concentrator import Concentrator
 from gridsentry.stages.records import Arrival, Mark, Telemetry

@@ -5,13 +5,14 @@ from confluent_kafka import Producer, TopicPartition
 
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.checkpoints import Checkpoint
-from gridsentry.engine.kafka.cluster import Cluster, Writer
+from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.codec import encode
 from gridsentry.engine.kafka.processes import running_workers, stop_processes
 from gridsentry.engine.kafka.progress import read_progress
 from gridsentry.engine.kafka.streams import publish, read_alarms
 from gridsentry.engine.kafka.tails import read_tails
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.engine.local import replay_locally
 from gridsentry.site.folder import open_site
 from gridsentry.site.plan import Plan

@@ -12,12 +12,14 @@ from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth
 
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.access import apply_grants, grants
-from gridsentry.engine.kafka.cluster import Cluster, Writer, reading
+from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.group import _credentials
+from gridsentry.engine.kafka.reader import reading
 from gridsentry.engine.kafka.security import Security
 from gridsentry.engine.kafka.status import read_status
 from gridsentry.engine.kafka.streams import publish, read_alarms
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.errors import GridSentryError, InputError
 from gridsentry.site.folder import open_site
 from gridsentry.site.settings import Settings
@@ -77,6 +79,7 @@ def test_the_pipeline_runs_on_the_least_rights_and_a_producer_writes_nowhere_els
         return allowed
 
     assert written_by("producer-1") == {topics.name("telemetry", "1")}
+    assert written_by("reader") == set()
     assert written_by("operator") == {topics.name("acknowledgements")}
     for role in ("producer-2", "reader"):
         with reading(clusters[role], {topics.place("telemetry", "1"): 0}) as reader:

@@ -5,7 +5,8 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
-from gridsentry.engine.kafka.cluster import Cluster, OutOfRangeError, Place, Reader
+from gridsentry.engine.kafka.cluster import Cluster, Place
+from gridsentry.engine.kafka.reader import OutOfRangeError, Reader
 from gridsentry.engine.kafka.tasks import Task
 from gridsentry.errors import UnreachableError
 

@@ -7,8 +7,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 
 from gridsentry.engine.kafka.bundles import bundled
-from gridsentry.engine.kafka.cluster import Cluster, Message, Place, Reader
+from gridsentry.engine.kafka.cluster import Cluster, Message, Place
 from gridsentry.engine.kafka.direct import off_loop, reading_for
+from gridsentry.engine.kafka.reader import Reader
 from gridsentry.engine.kafka.tasks import Task, decoded
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.stages.concentrator import Concentrator

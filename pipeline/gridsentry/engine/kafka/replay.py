@@ -7,10 +7,11 @@ from contextlib import closing
 
 from gridsentry.detect.base import Trace
 from gridsentry.engine.feed import Feed
-from gridsentry.engine.kafka.cluster import Cluster, Writer
+from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.processes import running_workers
 from gridsentry.engine.kafka.streams import read_topics
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.engine.local import Witness
 from gridsentry.formats.recording import Readings
 from gridsentry.site.plan import Plan

@@ -7,9 +7,11 @@ from typing import Any, get_args
 
 from gridsentry.detect.base import Command
 from gridsentry.engine.feed import Feed
-from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Writer, reading
+from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster
+from gridsentry.engine.kafka.reader import reading
 from gridsentry.engine.kafka.tasks import decoded
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.errors import GridSentryError
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Arrival, Record, Rejected

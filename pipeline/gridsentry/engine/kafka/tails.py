@@ -3,7 +3,8 @@
 import time
 from collections.abc import Callable
 
-from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Place, reading
+from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Place
+from gridsentry.engine.kafka.reader import reading
 from gridsentry.errors import UnreachableError
 
 # Each key's last value, in the order written.

@@ -9,8 +9,9 @@ from confluent_kafka import KafkaError
 from confluent_kafka.admin import NewPartitions, NewTopic
 
 from gridsentry.detect.base import Command, Estimate, Trace
-from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Place, Writer
+from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Place
 from gridsentry.engine.kafka.codec import encode
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.errors import GridSentryError, InputError
 from gridsentry.resources import bundled
 from gridsentry.site.settings import Settings

@@ -6,20 +6,13 @@ from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import closing
 from typing import Any, NamedTuple, get_args
 
-from confluent_kafka import KafkaException
-
 from gridsentry.detect.base import Trace
-from gridsentry.engine.kafka.cluster import (
-    PATIENCE_SECONDS,
-    Cluster,
-    Message,
-    Place,
-    Writer,
-    reading,
-)
+from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Message, Place
 from gridsentry.engine.kafka.progress import read_progress
+from gridsentry.engine.kafka.reader import reading
 from gridsentry.engine.kafka.tasks import decoded
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.errors import GridSentryError, UnreachableError
 from gridsentry.stages.records import Acknowledgement, Record
 
@@ -105,7 +98,8 @@ class Watch:
         """As many of the records written between these times as come in a few seconds."""
         cluster, place = self._cluster, self._topics.place("windows")
         stop = cluster.spans([place])[place].stop
-        first = cluster._offsets([place], max(start // 1000, 0), PATIENCE_SECONDS).get(place, stop)
+        since = cluster.offsets_at([place], max(start // 1000, 0), PATIENCE_SECONDS)
+        first = since.get(place, stop)
         deadline = time.monotonic() + PATIENCE_SECONDS
         with reading(cluster, {place: first}) as reader:
             while reader.positions()[place] < stop and time.monotonic() < deadline:
@@ -120,11 +114,5 @@ class Watch:
         """Returns only when the broker has it."""
         writer = Writer(self._cluster, PATIENCE_SECONDS)
         self._topics.write(writer, note)
-        try:
-            delivered = writer.flush(PATIENCE_SECONDS + 1)
-        except KafkaException as error:
-            # An account that may write nowhere is refused before any record is sent.
-            why = error.args[0].str()
-            raise GridSentryError(f"Notes need an operator's rights in Kafka. {why}") from None
-        if not delivered:
+        if not writer.flush(PATIENCE_SECONDS + 1):
             raise UnreachableError(f"{self._cluster.address} did not answer.")

@@ -14,7 +14,7 @@ from functools import partial
 from typing import Any
 
 from gridsentry.addresses import Address
-from gridsentry.engine.kafka.cluster import Cluster, Message, Place, Writer
+from gridsentry.engine.kafka.cluster import Cluster, Message, Place
 from gridsentry.engine.kafka.direct import off_loop, patiently
 from gridsentry.engine.kafka.follower import Follower
 from gridsentry.engine.kafka.group import SESSION_SECONDS, Group
@@ -25,6 +25,7 @@ from gridsentry.engine.kafka.progress import progress_of
 from gridsentry.engine.kafka.recovery import AREA, CONCENTRATOR, Recovery
 from gridsentry.engine.kafka.tasks import Task
 from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.writer import Writer
 from gridsentry.engine.local import warm_up
 from gridsentry.site.plan import Plan
 
