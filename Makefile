@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
+# On every core, which pip does not do. Some packages ship files that do not compile.
+BYTECODE := $(BIN)/python -W ignore -m compileall -qq -j 0 $(VENV)/lib pipeline || true
 KERNELS := $(shell grep -rl '^@compiled' pipeline --include='*.py')
 
 .PHONY: demo install test warm lint bench soak constraints
@@ -49,10 +51,12 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e .
+	$(BYTECODE)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[dev]'
+	$(BYTECODE)
 	@touch $@ $(VENV)/.installed
 
 # Quix Streams pins an older Kafka client, so it gets an environment that borrows the rest from ours.
