@@ -1,9 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
-# On every core, which pip does not do. Some packages ship files that do not compile.
-BYTECODE := $(BIN)/python -W ignore -m compileall -qq -j 0 $(VENV)/lib pipeline || true
+# Python compiles what it imports, and keeps that unless it is told not to.
+LAZILY := $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(LAZILY) -c constraints.txt
 KERNELS := $(shell grep -rl '^@compiled' pipeline --include='*.py')
 
 .PHONY: demo install test warm lint bench soak constraints
@@ -15,7 +15,7 @@ install: $(VENV)/.installed $(VENV)/.kernels
 
 test: $(VENV)/.dev $(VENV)/.kernels
 	$(MAKE) -j 2 --output-sync lint warm
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 # Compile the kernels once, and not in each of pytest's processes.
 warm: $(VENV)/.dev $(VENV)/.kernels
@@ -51,12 +51,10 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e .
-	$(BYTECODE)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[dev]'
-	$(BYTECODE)
 	@touch $@ $(VENV)/.installed
 
 # Quix Streams pins an older Kafka client, so it gets an environment that borrows the rest from ours.

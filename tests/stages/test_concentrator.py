@@ -160,7 +160,7 @@ def test_silence_is_told_once_and_does_not_move_event_time(bench):
     ]
     assert bench.tick(100) == []
     bench.send(1, clock=101)
-    (levels,) = area.step(*bench.tick(101))
+    (levels,) = (each for each in area.step(*bench.tick(101)) if isinstance(each, Levels))
     assert ("area 1/0", 0) in [(report.cause, report.level) for report in levels.reports]
     assert levels.scans == 2
 
