@@ -43,6 +43,11 @@ def column_medians(values: Floats) -> Floats:
     return np.asarray((ordered[columns, (count - 1) // 2] + ordered[columns, count // 2]) / 2)
 
 
+def inlined(function: _Function) -> _Function:
+    """For a small part of a kernel's inner loop, where a call that passes an array costs most."""
+    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
 def runs_of(values: NDArray[Any]) -> list[slice]:
     """Cut an array where one row differs from the one before."""
     if not len(values):

@@ -4,6 +4,7 @@ import difflib
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,7 @@ class Archive:
         between: tuple[int, int] = (NEVER, FOREVER),
         on_rows: Callable[[int], None] = lambda _: None,
     ) -> None:
+        self._match = cache(naming.match)
         self._naming, self._options, self._between = naming, options or ReadOptions(), between
         self._runs, self.tally, self._counted = Runs(), Tally(), False
         weakref.finalize(self, self._runs.close)
@@ -54,8 +56,7 @@ class Archive:
     def _add(self, sheet: Sheet, label: str) -> None:
         try:
             matches = [
-                self._naming.match(*channel)
-                for channel in zip(sheet.names, sheet.units, strict=True)
+                self._match(*channel) for channel in zip(sheet.names, sheet.units, strict=True)
             ]
         except ValueError as fault:
             raise InputError(f"{label}: {fault}") from None

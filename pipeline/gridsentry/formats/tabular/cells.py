@@ -21,10 +21,13 @@ from gridsentry.formats.tabular.containers import (
 )
 from gridsentry.formats.tabular.lines import pieces
 from gridsentry.formats.tabular.numbers import decimal_mark
+from gridsentry.formats.tabular.plain import plain_frame
 
 MOST_COLUMNS = 200_000
 
 _HEAD_LINES = 400
+# The quick reader must be compiled or loaded, which pays only in a large file's later pieces.
+_LEAST_QUICK_BYTES = 2**23
 _STARTS_AS_DATA = re.compile(r"[-+]?[.,]?\d")
 
 
@@ -111,7 +114,8 @@ def _delimited(
     body = b"".join(first.split(b"\n", line - 1)[line - 1 :])
     for number, piece in itertools.chain([(line, body)], text):
         if piece.strip():
-            frame = _parse(piece, Table(label, table.separator, header, "", number), decimal, tally)
+            part = Table(label, table.separator, header, "", number)
+            frame = _parse(piece, part, decimal, tally, is_first=piece is body)
             yield Cells(header, frame, where, decimal, units, has_header)
 
 
@@ -119,13 +123,19 @@ def _is_data(row: list[str]) -> bool:
     return sum(bool(_STARTS_AS_DATA.match(cell)) for cell in row) >= min(2, sum(map(bool, row)))
 
 
-def _parse(piece: bytes, table: Table, decimal: str | None, tally: Tally) -> pd.DataFrame:
+def _parse(
+    piece: bytes, table: Table, decimal: str | None, tally: Tally, *, is_first: bool
+) -> pd.DataFrame:
     """The rows that hold anything, indexed by line number."""
     width, comma = len(table.header), decimal == "comma" and table.separator != ","
     if piece.startswith(b"#") or b"\n#" in piece:
         piece, remarks = re.subn(rb"(?m)^#.*$", b"", piece)
         tally.skipped["remark lines"] += remarks
     piece = _without_cut_line(piece, table, tally)
+    if not is_first and len(piece) >= _LEAST_QUICK_BYTES and table.separator in ",;\t|":
+        quick = plain_frame(piece, width, table.separator, "," if comma else ".")
+        if quick is not None:
+            return quick.set_axis(quick.index + table.first_line)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
