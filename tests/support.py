@@ -29,9 +29,9 @@ def simulated(**settings):
     return simulate(Scenario.model_validate(usual | settings))
 
 
-def slow(*values):
+def slow(*values, **options):
     """A test's parameters, left to `make soak`."""
-    return pytest.param(*values, marks=pytest.mark.slow)
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def attack(kind="offset", start="1h", duration="1h", **rest):

@@ -19,12 +19,14 @@ def assert_tells_the_story(output):
 
 
 @pytest.mark.usefixtures("kafka_is_installed")
+@pytest.mark.slow
 def test_on_kafka():
     done = cli("demo")
     assert "Apache Kafka is up" in done.stderr
     assert_tells_the_story(done.stdout)
 
 
+@pytest.mark.slow
 def test_from_a_wheel_outside_the_checkout_with_no_java(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)

@@ -30,6 +30,7 @@ def test_every_kind_of_attack_is_found_and_named():
 
 @pytest.mark.parametrize("offset", [5, -20, 45, 300, -1e6, 1e300])
 @pytest.mark.parametrize("name", ["P 23-25/1", "P 69-70/1", "Q 80"])
+@pytest.mark.slow
 def test_only_the_falsified_meter_is_ever_named(name, offset):
     alarms, times = alarms_with({name: offset})
     assert [alarm.state for alarm in alarms] == ["raised", "cleared"]
@@ -40,12 +41,14 @@ def test_only_the_falsified_meter_is_ever_named(name, offset):
         assert suspect.offset == pytest.approx(offset, rel=0.1, abs=2.5)
 
 
+@pytest.mark.slow
 def test_two_neighbours_are_both_named():
     alarms, _ = alarms_with({"P 23-25/1": 12, "P 23-32/1": -9})
     assert len(raised(alarms)) == 1
     assert {suspect.id for suspect in alarms[-1].suspects} == {"P 23-25/1", "P 23-32/1"}
 
 
+@pytest.mark.slow
 def test_the_offset_is_in_the_meters_own_unit():
     alarm = alarms_with({"V 69": 0.04})[0][0]
     assert (alarm.suspects[0].unit, alarm.suspects[0].offset) == ("pu", pytest.approx(0.04, 0.2))

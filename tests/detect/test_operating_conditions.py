@@ -43,9 +43,9 @@ def assert_only_the_attacks(simulation, plan=None):
     ("case", "lines", "meter"),
     [
         ("case14", ["2-4/1"], "P 4-5/1"),
-        ("case118", ["23-25/1", "49-66/2", "38-65/1"], "P 25-27/1"),
-        pytest.param("case118", ["12-117/1"], "P 11-12/1", id="a dead island"),
-        pytest.param("case118", ["103-110/1", "109-110/1"], "P 110-111/1", id="a live island"),
+        slow("case118", ["23-25/1", "49-66/2", "38-65/1"], "P 25-27/1"),
+        slow("case118", ["12-117/1"], "P 11-12/1", id="a dead island"),
+        slow("case118", ["103-110/1", "109-110/1"], "P 110-111/1", id="a live island"),
     ],
 )
 def test_a_reported_breaker_change(case, lines, meter):
@@ -72,6 +72,7 @@ def test_a_status_that_is_sent_only_when_it_changes_and_switching_in_the_history
 
 @pytest.mark.parametrize("line", ["23-25/1", "8-30/1", "49-66/2", "69-70/1"])
 @pytest.mark.parametrize("truly_open", [True, False])
+@pytest.mark.slow
 def test_a_wrong_status_is_a_topology_error_and_no_meters_fault(line, truly_open):
     lie = attack("wrong-status", duration="3h", meters=[f"STATUS {line}"])
     events = [event("open", line=line)] * truly_open
@@ -101,7 +102,8 @@ def test_a_line_with_no_status_that_opens_and_closes_again():
     assert [a.event for a in alarms] == [alarms[0].episode] * 4
 
 
-@pytest.mark.parametrize("pmu_interval", ["1/30s", slow("1/60s")])
+@pytest.mark.parametrize("pmu_interval", ["1/30s", "1/60s"])
+@pytest.mark.slow
 def test_fast_pmus_among_slow_rtus_that_are_not_synchronised(pmu_interval):
     simulation = simulated(
         history="30min",
@@ -121,6 +123,7 @@ def test_fast_pmus_among_slow_rtus_that_are_not_synchronised(pmu_interval):
     assert not raised(alarms, "data-quality")
 
 
+@pytest.mark.slow
 def test_a_held_value_is_not_fresh_evidence():
     """An export repeats each RTU's reading on every row of the PMUs'."""
     simulation = simulated(
@@ -143,6 +146,7 @@ def test_a_held_value_is_not_fresh_evidence():
 
 
 @pytest.mark.parametrize("degrees", [0.6, -5, 170])
+@pytest.mark.slow
 def test_angles_rotate_and_wrap_and_a_time_shifted_pmu_is_named(degrees):
     simulation = simulated(
         history="3min",
@@ -159,7 +163,8 @@ def test_angles_rotate_and_wrap_and_a_time_shifted_pmu_is_named(degrees):
     assert "wrong clock" in alarms[-1].summary
 
 
-@pytest.mark.parametrize("seed", [1, slow(2)])
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_sparse_metering_with_unobservable_parts(seed):
     settings = {"case": "case118", "seed": seed, "rtu": {"interval": "30s", "keep": 0.49}}
     plan = fitted_plan(simulated(**settings))
@@ -184,6 +189,7 @@ def test_sparse_metering_with_unobservable_parts(seed):
         pytest.param([event("load-scale", "30min", "9h", factor=0.55)], id="30% below"),
     ],
 )
+@pytest.mark.slow
 def test_large_changes_of_load_and_generation(events):
     assert_only_the_attacks(
         simulated(
@@ -213,7 +219,8 @@ def test_a_meter_that_stays_bad_for_days_hides_no_second_attack():
     assert 0 < alarms[5].time - first.end < DAY / 12
 
 
-@pytest.mark.parametrize("case", ["case89pegase", "case300", slow("case2383wp")])
+@pytest.mark.parametrize("case", ["case89pegase", "case300", "case2383wp"])
+@pytest.mark.slow
 def test_grids_where_simple_estimators_diverge(case):
     settings = {"case": case, "history": "4h", "duration": "3h", "load": {"swing": 0.1}}
     assert_only_the_attacks(simulated(**settings, attack=[attack(count=1, sigmas=12)]))

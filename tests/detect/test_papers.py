@@ -96,6 +96,7 @@ def test_a_deadline_is_a_setting_of_a_central_site():
 
 
 @pytest.mark.parametrize("projection", ["overlap", "central", "admm"])
+@pytest.mark.slow
 def test_each_statistic_works_on_a_site_fitted_with_the_defaults(projection):
     offset = attack(meters=["P 4-5/1"], sigmas=7)
     simulation = simulated(attack=[offset], site={"projection": projection})
@@ -106,6 +107,7 @@ def test_each_statistic_works_on_a_site_fitted_with_the_defaults(projection):
         assert (alarms[0].detector, alarms[-1].state) == (detector, "cleared")
 
 
+@pytest.mark.slow
 def test_one_step_triggering_is_a_setting_and_is_slower():
     def raised_at(one_step):
         wide = attack("spread", count=8, sigmas=7)

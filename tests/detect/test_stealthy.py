@@ -41,11 +41,13 @@ def test_wrong_line_data_gives_a_slow_attack_away():
 
 
 @pytest.mark.parametrize("constrained", [True, False])
+@pytest.mark.slow
 def test_a_bus_with_no_load_or_generation_gives_it_away(constrained):
     alarms = alarms_of(stealthy([38], rise="2h", site={"zero_injection": constrained}))
     assert [alarm.detector for alarm in raised(alarms)][:1] == ["signed"] * constrained
 
 
+@pytest.mark.slow
 def test_a_load_that_the_case_lacks_is_not_held_to_zero():
     simulation = simulated()
     simulation.site.network.buses.load[13] = 0

@@ -34,6 +34,7 @@ def test_the_command_lists_and_repeats_by_its_seed(tmp_path):
     assert "Did you mean 'huang'" in cli("evaluate", "hang", code=2).stderr
 
 
+@pytest.mark.slow
 def test_a_users_site_gets_a_smallest_offset_for_each_meter(tmp_path):
     simulated(case="case9", history="10h", duration="3h").write(tmp_path)
     gridsentry.fit(tmp_path / "site", tmp_path / "history.csv.gz")

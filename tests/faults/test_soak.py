@@ -17,12 +17,9 @@ from gridsentry.times import SECOND
 from tests.faults.chaos import Chaos, brokers
 from tests.faults.every_family import DETECTORS, traffic
 from tests.faults.publisher import KINDS, Publisher
-from tests.support import assert_same_alarms, wait_for
+from tests.support import assert_same_alarms, slow, wait_for
 
-SHORT = {
-    "replay": [("kill_worker", 5)] * 3 + [("join_and_leave", 12), ("freeze_worker", 13)],
-    "live": [("kill_worker", 5), ("kill_all_workers", 10), ("kill_leader", 25)],
-}
+SHORT = [("kill_worker", 5)] * 3 + [("join_and_leave", 12), ("freeze_worker", 13)]
 LONG = {
     1: [("kill_worker", 5)] * 50
     + [("join_and_leave", 15), ("freeze_worker", 20), ("kill_leader", 30)] * 2
@@ -93,13 +90,11 @@ def is_same_episode(one, other):
 
 @pytest.mark.timeout(1800)
 @pytest.mark.usefixtures("kafka_is_installed")
-@pytest.mark.parametrize("nodes", [1, 3])
-@pytest.mark.parametrize("mode", ["replay", "live"])
+@pytest.mark.parametrize("nodes", [1, slow(3)])
+@pytest.mark.parametrize("mode", ["replay", slow("live")])
 def test_no_alarm_is_lost_or_invented(mode, nodes, request, tmp_path):
     seed, is_long = request.config.getoption("fault_seed"), request.config.getoption("soak")
-    if nodes > 1 and not is_long:
-        pytest.skip("`make soak` runs the cluster of three")
-    faults, replay = LONG[nodes] if is_long else SHORT[mode], mode == "replay"
+    faults, replay = LONG[nodes] if is_long else SHORT, mode == "replay"
     load = traffic(sum(seconds for _, seconds in faults) + 5)
     expected = load.undisturbed()
     assert {alarm.detector for alarm in expected} >= set(DETECTORS) - {"transfer"}

@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import pytest
 
-from tests.support import cli, json_lines
+from tests.support import cli, json_lines, slow
 
 SCAN = pd.Timedelta("30s")
 SCANS_ALLOWED = {
@@ -16,7 +16,7 @@ SCANS_ALLOWED = {
 
 @pytest.mark.parametrize(
     ("name", "case"),
-    [("rts", "RTS_GMLC.m"), ("rts-rough", "RTS_GMLC.m"), ("rts", "RTS-GMLC.RAW")],
+    [("rts", "RTS_GMLC.m"), slow("rts-rough", "RTS_GMLC.m"), slow("rts", "RTS-GMLC.RAW")],
 )
 def test_every_attack_is_raised_in_time_named_and_cleared(field_data, tmp_path, name, case):
     folder, site = field_data / "recordings" / name, tmp_path / "site"

@@ -41,6 +41,7 @@ def test_an_exact_grid_needs_no_fit():
 
 
 @pytest.mark.parametrize("site", [{"projection": "central"}, {"model": "dc"}, {"overlap_depth": 1}])
+@pytest.mark.slow
 def test_other_models_and_projections(site):
     simulation = simulated(attack=[OFFSET], site=site)
     assert_found_and_nothing_else(simulation, alarms_of(simulation))
@@ -55,6 +56,7 @@ def test_rough_noise_is_learned():
     assert_found_and_nothing_else(simulation, alarms_of(simulation, plan))
 
 
+@pytest.mark.slow
 def test_the_wrong_line_is_the_one_that_moves_most():
     simulation = simulated(case="case39", errors={"line": 0, "gain": 0})
     network, factors = simulation.site.network, np.ones((3, 46))
@@ -65,6 +67,7 @@ def test_the_wrong_line_is_the_one_that_moves_most():
     assert change < -0.03
 
 
+@pytest.mark.slow
 def test_an_attack_in_the_history_is_reported_and_not_learned():
     simulation = simulated(attack=[OFFSET])
     column = simulation.site.ids.index("P 2-3/1")

@@ -24,11 +24,13 @@ def test_fit_points_out_a_wrong_sign_and_a_wrong_unit():
     assert np.abs(site.fit.calibration.lines - 1).max() < 0.1
 
 
+@pytest.mark.slow
 def test_loads_given_as_positive_are_refused():
     with pytest.raises(InputError, match=r"P 1, P 2.*the sign looks reversed"):
         fit_with(lambda meter: -1 if meter.kind in "pq" and meter.branch < 0 else 1)
 
 
+@pytest.mark.slow
 def test_every_voltage_in_percent_is_pointed_out():
     notes = fit_with(lambda meter: 100 if meter.kind == "v" else 1).notes
     assert any(note.startswith("V 1, V 2") and "percent" in note for note in notes)

@@ -90,6 +90,7 @@ def test_lost_input_and_damaged_checkpoints_are_alarms_and_detection_goes_on(ben
     assert "deleted before they were read" in max(faults, key=lambda a: a.cause).summary
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_several_megabytes_is_taken_up(bench):
     """With no marks, a replay's concentrator must hold all the readings."""
     batches = [batch for batch, _ in Feed(bench.plan.site, bench.recording).replay()]
@@ -123,6 +124,7 @@ def test_recovery_reads_only_the_end_of_a_long_state_topic(bench):
     assert seen == [4, 16]
 
 
+@pytest.mark.slow
 def test_a_changed_site_is_rolled_out_in_mid_attack_and_leaves_nothing_open(bench):
     changed = with_settings(bench.plan, false_alarm_period=1e15, detectors=["signed", "rao"])
     assert changed.thresholds["signed"] > bench.plan.thresholds["signed"]

@@ -135,6 +135,7 @@ def test_a_signal_stops_a_command_and_its_children(
         wait_for(lambda: not has_topics(), 20)
 
 
+@pytest.mark.slow
 def test_admm_rounds_over_kafka_give_the_local_alarms(broker):
     attacks = [attack("silenced", "20min", "1h", area="3"), attack(meters=["P 2-3/1"], sigmas=7)]
     site = {"projection": "admm", "detectors": ["signed", "glr", "rao", "transfer"]}
@@ -146,6 +147,7 @@ def test_admm_rounds_over_kafka_give_the_local_alarms(broker):
 
 
 @pytest.mark.parametrize("scenario", ["outages", "agc", "waveform"])
+@pytest.mark.slow
 def test_each_family_gives_the_local_alarms_over_kafka(broker, scenario):
     simulation, plan = bundled(scenario)
     family = [name for name in STANDALONE if plan.site.units[name]]
