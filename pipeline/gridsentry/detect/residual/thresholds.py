@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints, Mask, compiled
+from gridsentry.detect.residual.signed import Signed
 from gridsentry.detect.residual.source import Residuals
 from gridsentry.detect.residual.statistic import Scope, Statistic, StatisticSettings
 from gridsentry.detect.trigger import exact, raisings
@@ -14,9 +15,9 @@ from gridsentry.detect.trigger import exact, raisings
 OnShare = Callable[[float], None]
 
 _BLOCK, _RUN = 256, 4
-# Aim at a period this many times longer. New days show a fit's small errors, which its own history
+# Aim at a period this many times longer. `signed` adds up a fit's small errors, which its history
 # hides; and heavy tails hold worse than any history has shown.
-_NORMAL_MARGIN, _ROUGH_MARGIN = 1.3, 2.0
+_SIGNED_MARGIN, _ROUGH_MARGIN = 1.3, 2.0
 # A period counts as measured when at least this many false alarms were seen.
 _ENOUGH_ALARMS = 40
 # Far out, correlated meters rise together and the curve bends. Past this many e-folds beyond what
@@ -120,11 +121,13 @@ def simulate_curves(
             for area, total in zip(areas, totals, strict=True):
                 if block < len(total):
                     total[block] += area.levels(residual, reach)
-    margin = math.log(_NORMAL_MARGIN if normal else _ROUGH_MARGIN)
-    curves = (
-        curve_of(t.ravel(), trial.settings.step) for t, trial in zip(totals, trials, strict=True)
-    )
-    return [replace(c, log_periods=[value - margin for value in c.log_periods]) for c in curves]
+    curves = []
+    for trial, total in zip(trials, totals, strict=True):
+        usual = _SIGNED_MARGIN if trial.statistic is Signed else 1.0
+        margin = math.log(usual if normal else _ROUGH_MARGIN)
+        curve = curve_of(total.ravel(), trial.settings.step)
+        curves.append(replace(curve, log_periods=[value - margin for value in curve.log_periods]))
+    return curves
 
 
 def _is_normal(pools: Sequence[Pool]) -> bool:
