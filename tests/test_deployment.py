@@ -1,5 +1,6 @@
 """What can be checked of `docker/` with no container engine."""
 
+import json
 import os
 import re
 import shutil
@@ -8,6 +9,7 @@ import sys
 import urllib.request
 import uuid
 from contextlib import ExitStack, suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -49,7 +51,6 @@ def test_the_alert_rules_name_metrics_that_exist():
     [
         "promtool check config prometheus.yml",
         "amtool check-config alertmanager.yml",
-        "check-jsonschema --builtin-schema vendor.compose-spec compose.yaml",
         "kubernetes-validate --strict kubernetes/workers.yaml",
     ],
 )
@@ -57,6 +58,15 @@ def test_each_file_is_valid(command):
     if not shutil.which(command.split()[0], path=PATH):
         pytest.skip(f"install {command.split()[0]}")
     subprocess.run(command.split(), cwd=DOCKER, env=os.environ | {"PATH": PATH}, check=True)
+
+
+@pytest.mark.slow
+def test_the_compose_file_meets_its_schema():
+    """check-jsonschema carries the schema. Its command fails on the click that is pinned."""
+    jsonschema, carrier = pytest.importorskip("jsonschema"), find_spec("check_jsonschema")
+    schema = Path(carrier.origin).parent / "builtin_schemas/vendor/compose-spec.json"
+    compose = yaml.safe_load((DOCKER / "compose.yaml").read_text())
+    jsonschema.validate(compose, json.loads(schema.read_text()))
 
 
 def answer(url):
