@@ -39,6 +39,7 @@ def test_init_check_and_fit(folder, tmp_path):
     assert (checked["fitted"], checked["areas"], checked["blind"]) == (True, ["1", "2", "3"], [])
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_and_stays_out_of_the_results(folder):
     ours, theirs = pty.openpty()
     command = [*COMMAND, "replay", folder / "site", folder / "attacked.csv.gz", "--json"]
@@ -89,6 +90,7 @@ def test_help_loads_no_numerical_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
 
 
+@pytest.mark.slow
 def test_from_to_now_and_speed(folder):
     replay = ("replay", folder / "site", folder / "attacked.csv.gz", "--json")
     before = time.time()
@@ -100,6 +102,7 @@ def test_from_to_now_and_speed(folder):
     assert "times outside --from and --to: 639" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_loop_finds_the_attack_again_a_recording_later(folder, tmp_path):
     log = tmp_path / "log"
     with started(log, "replay", folder / "site", folder / "attacked.csv.gz", "--loop"):

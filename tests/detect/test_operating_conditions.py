@@ -55,6 +55,7 @@ def test_a_reported_breaker_change(case, lines, meter):
     )
 
 
+@pytest.mark.slow
 def test_a_status_that_is_sent_only_when_it_changes_and_switching_in_the_history():
     simulation = simulated(
         rtu=WITH_STATUS, event=[event("open", line="2-4/1")], attack=[offset("P 4-5/1")]
@@ -91,6 +92,7 @@ def test_a_wrong_status_is_a_topology_error_and_no_meters_fault(line, truly_open
     assert [alarm.suspects[0].id for alarm in raised(alarms)] == ["P 25-27/1"]
 
 
+@pytest.mark.slow
 def test_a_line_with_no_status_that_opens_and_closes_again():
     alarms = alarms_of(simulated(event=[event("open", line="2-4/1")]))
     for detector in ("outage", "topology"):

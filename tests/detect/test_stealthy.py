@@ -11,6 +11,7 @@ def stealthy(buses, mw=25, site=None, **rest):
     return simulated(case="case118", history="6h", duration="3h", attack=[shift], site=site or {})
 
 
+@pytest.mark.slow
 def test_an_exact_attack_leaves_no_residual_and_transfer_names_its_branch():
     simulation = stealthy([21])
     (alarm,) = raised(alarms_of(simulation))
@@ -20,6 +21,7 @@ def test_an_exact_attack_leaves_no_residual_and_transfer_names_its_branch():
     assert "real switch of load" in alarm.summary
 
 
+@pytest.mark.slow
 def test_a_slow_enough_attack_is_seen_by_nothing():
     simulation = stealthy([21], rise="2h")
     plan = with_settings(fitted_plan(simulation), detectors=["signed", "glr", "rao", "transfer"])
@@ -35,6 +37,7 @@ def test_a_slow_enough_attack_is_seen_by_nothing():
     assert alarms_of(simulation, plan) == []
 
 
+@pytest.mark.slow
 def test_wrong_line_data_gives_a_slow_attack_away():
     simulation = stealthy([21], mw=60, rise="1h", line_error=0.3)
     assert raised(alarms_of(simulation))[0].detector == "signed"

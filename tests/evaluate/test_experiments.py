@@ -8,10 +8,14 @@ from gridsentry.evaluate.bench import Bench
 from gridsentry.evaluate.delay import OURS
 from gridsentry.evaluate.experiments import EXPERIMENTS
 from gridsentry.evaluate.results import Run, mean, period, share
-from tests.support import cli, json_lines, simulated
+from tests.support import cli, json_lines, simulated, slow
+
+LONGER = ["admm", "agc", "attacks", "false-alarms", "transfer", "waveform"]
 
 
-@pytest.mark.parametrize("name", sorted(EXPERIMENTS.keys() - {"site"}))
+@pytest.mark.parametrize(
+    "name", [*sorted(EXPERIMENTS.keys() - {"site", *LONGER}), *map(slow, LONGER)]
+)
 def test_a_quick_run_writes_tables_with_intervals_and_plots(name, tmp_path):
     results = EXPERIMENTS[name](Run(quick=True))
     written = [path for result in results for path in result.write(tmp_path)]

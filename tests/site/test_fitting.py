@@ -47,6 +47,7 @@ def test_other_models_and_projections(site):
     assert_found_and_nothing_else(simulation, alarms_of(simulation))
 
 
+@pytest.mark.slow
 def test_rough_noise_is_learned():
     rough = {"correlation": 0.6, "heavy_tails": True, "sigma": 0.3, "spikes": 1e-4}
     simulation = simulated(attack=[OFFSET | {"sigmas": 6}], errors=rough, duration="1d")
@@ -90,6 +91,7 @@ def test_too_little_history_is_refused():
         fit_history(simulation.site, simulation.history[:10])
 
 
+@pytest.mark.slow
 def test_a_fit_is_kept_whole_and_never_used_on_another_site(tmp_path):
     simulated(history="2h", duration="1h").write(tmp_path)
     site = tmp_path / "site"

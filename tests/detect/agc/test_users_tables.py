@@ -24,6 +24,7 @@ def assert_one_episode(alarms, table, suspect, among=1):
 
 
 @pytest.mark.parametrize(("nominal", "scan"), [(50, 2.0), (60, 0.2)])
+@pytest.mark.slow
 def test_init_fit_and_replay_on_a_table_in_hz_and_mw(tmp_path, nominal, scan):
     table, site = export(nominal, scan, false_hz=0.05), tmp_path / "site"
     (tmp_path / "list.csv").write_text(METERS)
@@ -39,6 +40,7 @@ def test_init_fit_and_replay_on_a_table_in_hz_and_mw(tmp_path, nominal, scan):
 
 @pytest.mark.parametrize("without", [(), ("North PMU", "South out"), ("North PMU", "North out")])
 @pytest.mark.parametrize("scan", [0.2, 2.0, 4.0])
+@pytest.mark.slow
 def test_with_no_fit_it_learns_from_the_stream(tmp_path, scan, without):
     table = export(50 if scan == 2 else 60, scan, false_hz=0.05)
     alarms = gridsentry.replay(site_in(tmp_path, without), table)

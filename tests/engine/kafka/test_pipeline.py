@@ -113,6 +113,7 @@ def test_simulated_producers_publish_in_real_time_with_a_key_each(broker, tmp_pa
         ("replay", signal.SIGTERM),
     ],
 )
+@pytest.mark.slow
 def test_a_signal_stops_a_command_and_its_children(
     broker, site, written, tmp_path, command, number
 ):
