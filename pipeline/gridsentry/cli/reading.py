@@ -7,11 +7,7 @@ import typer
 
 
 def _reading(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel="Reading the files")
-
-
-def _playing(name: str, text: str) -> Any:
-    return typer.Option(name, help=text, rich_help_panel="Playing them")
+    return typer.Option(*names, metavar=metavar, help=text)
 
 
 Timezone = Annotated[str | None, _reading("ZONE", "Of times that name none. By default, UTC.")]
@@ -24,8 +20,8 @@ OnChange = Annotated[
 ]
 From = Annotated[str | None, _reading("TIME", "Leave out what is earlier.", "--from")]
 To = Annotated[str | None, _reading("TIME", "Leave out what is later.", "--to")]
-Loop = Annotated[bool, _playing("--loop", "Start again at the end, with time running on.")]
-Now = Annotated[bool, _playing("--now", "Shift the times so that they start now.")]
+Loop = Annotated[bool, typer.Option("--loop", help="Start again at the end, with time running on.")]
+Now = Annotated[bool, typer.Option("--now", help="Shift the times so that they start now.")]
 
 _NAMES = ("timezone", "date_order", "time_unit", "decimal", "encoding", "on_change", "start", "end")
 

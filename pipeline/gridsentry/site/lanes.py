@@ -51,6 +51,11 @@ class Lane:
         return np.concatenate([np.flatnonzero(self.modelled), np.flatnonzero(self.switches)])
 
 
+def area_of_lane(name: str) -> str:
+    """The area in a lane's name, or "" for a site-wide lane."""
+    return name.partition("/")[0].strip("*")
+
+
 def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list[Lane]:
     settings, lines = site.settings, site.network.branches
     projection = projection or settings.projection

@@ -3,6 +3,7 @@
 from collections.abc import Container, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
+from urllib.parse import quote
 
 from gridsentry.detect.base import Suspect, since
 from gridsentry.times import format_time
@@ -38,6 +39,15 @@ class Alarm:
     def from_dict(cls, fields: dict[str, Any]) -> "Alarm":
         suspects = tuple(Suspect(**suspect) for suspect in fields["suspects"])
         return cls(**{**fields, "areas": tuple(fields["areas"]), "suspects": suspects})
+
+    def cloud_event(self) -> dict[str, str]:
+        """The attributes that CloudEvents requires, the same on Kafka and in a webhook."""
+        return {
+            "specversion": "1.0",
+            "id": self.id,
+            "source": f"/gridsentry/{quote(self.site, safe='')}",
+            "type": f"gridsentry.alarm.{self.state}",
+        }
 
     def to_json(self) -> dict[str, Any]:
         """With times in ISO 8601, and figures to six digits."""

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 from gridsentry.detect.base import STRONG, SUM, Report, Suspect
 from gridsentry.detect.trigger import CLEAR_SHARE
+from gridsentry.site.lanes import area_of_lane
 from gridsentry.stages.alarm import CLEARED, RAISED, UPDATED, Alarm, describe
 from gridsentry.state import State, digest
 
@@ -172,7 +173,7 @@ class Episodes:
         """An area also names its neighbours' meters, but the owner sees them better."""
         area_of = self._context.area_of
         named = [
-            (_area(lane) in ("", area_of.get(suspect.id, _area(lane))), suspect)
+            (area_of_lane(lane) in ("", area_of.get(suspect.id, area_of_lane(lane))), suspect)
             for lane in sorted(levels)
             for suspect in levels[lane].suspects
         ]
@@ -185,7 +186,9 @@ class Episodes:
         self, alarm: Alarm, levels: Mapping[str, Report], suspects: tuple[Suspect, ...]
     ) -> Alarm:
         area_of = self._context.area_of
-        areas = {area_of[s.id] for s in suspects if s.id in area_of} or set(map(_area, levels))
+        areas = {area_of[s.id] for s in suspects if s.id in area_of} or set(
+            map(area_of_lane, levels)
+        )
         areas = areas or set(alarm.areas)
         worded = next((report.summary for report in levels.values() if report.summary), "")
         summary = worded or describe(suspects, alarm.time, self._context.devices)
@@ -225,10 +228,6 @@ def _ranked(suspects: Iterable[Suspect]) -> tuple[Suspect, ...]:
         if not chosen or suspect.score >= STRONG:
             chosen.setdefault(suspect.id, suspect)
     return tuple(chosen.values())[:_MOST_SUSPECTS]
-
-
-def _area(lane: str) -> str:
-    return lane.partition("/")[0].strip("*")
 
 
 def _is_news(suspects: tuple[Suspect, ...], episode: _Episode) -> bool:

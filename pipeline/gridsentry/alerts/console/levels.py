@@ -7,6 +7,7 @@ import numpy as np
 
 from gridsentry.alerts.console.drawing import Json
 from gridsentry.detect.base import SUM
+from gridsentry.site.lanes import area_of_lane
 from gridsentry.stages.records import Levels
 from gridsentry.stages.roster import Roster
 from gridsentry.times import FOREVER, MINUTE, NEVER
@@ -63,7 +64,7 @@ class LevelBoard:
     def through(self) -> dict[str, int]:
         """The event time that each area has reached."""
         by_time = sorted(self._lanes.items(), key=lambda entry: entry[1][1])
-        return {_area_of(lane): time for lane, (_, time) in by_time if time > NEVER}
+        return {area_of_lane(lane): time for lane, (_, time) in by_time if time > NEVER}
 
     def take(self, record: Levels) -> None:
         lane, self._thresholds = record.lane, record.thresholds
@@ -88,7 +89,7 @@ class LevelBoard:
         for detector, threshold in self._thresholds.items():
             course, areas = self._courses[detector], defaultdict[str, float](float)
             for lane, share in course.now.items():
-                areas[_area_of(lane)] += share * threshold
+                areas[area_of_lane(lane)] += share * threshold
             start, sums = course.sums(until)
             views.append(
                 {
@@ -102,7 +103,3 @@ class LevelBoard:
                 }
             )
         return views
-
-
-def _area_of(lane: str) -> str:
-    return lane.partition("/")[0].strip("*")

@@ -55,10 +55,7 @@ def _signing_key() -> bytes | None:
 
 def _cloud_event(alarm: Alarm) -> dict[str, object]:
     return {
-        "specversion": "1.0",
-        "id": alarm.id,
-        "source": f"/gridsentry/{quote(alarm.site, safe='')}",
-        "type": f"gridsentry.alarm.{alarm.state}",
+        **alarm.cloud_event(),
         "subject": alarm.episode,
         "time": format_time(alarm.time),
         "datacontenttype": "application/json",

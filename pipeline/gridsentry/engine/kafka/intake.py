@@ -96,17 +96,15 @@ class Intake:
             task.tell(clock)
 
     def _take(self, place: Place, messages: list[Message]) -> None:
-        area, tasks, is_border = (
-            self._area_of[place],
-            self._readers[place],
-            place[0] == self._borders,
-        )
+        area, tasks = self._area_of[place], self._readers[place]
+        is_border = place[0] == self._borders
         expected = (Border,) if is_border else (Telemetry, Mark)
         records = [decoded(message, *expected) for message in messages]
-        bundles = [([message], record) for message, record in zip(messages, records, strict=True)]
-        # Just after a restart, the tasks may differ in what they have seen.
         if all(task.offsets[place] <= messages[0].offset for task in tasks):
             bundles = bundled(messages, records)
+        else:
+            # Just after a restart, the tasks may differ in what they have seen.
+            bundles = [([one], record) for one, record in zip(messages, records, strict=True)]
         for parts, record in bundles:
             arrival = (
                 None if isinstance(record, Rejected) else Arrival(area, record, parts[-1].clock)

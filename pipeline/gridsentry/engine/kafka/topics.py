@@ -165,17 +165,12 @@ class Topics:
             case Command():
                 place, key = self.place("commands"), record.device
             case Alarm():
-                place, key, headers = self.place("alarms"), record.episode, _cloud_event(record)
+                place, key, headers = self.place("alarms"), record.episode, _headers(record)
             case Mark():
                 place = self.place("alarms")
         writer.send(place, key, encode(record), headers)
 
 
-def _cloud_event(alarm: Alarm) -> dict[str, str]:
-    return {
-        "ce_specversion": "1.0",
-        "ce_id": alarm.id,
-        "ce_source": f"/gridsentry/{alarm.site}",
-        "ce_type": f"gridsentry.alarm.{alarm.state}",
-        "content-type": "application/avro",
-    }
+def _headers(alarm: Alarm) -> dict[str, str]:
+    attributes = {f"ce_{name}": value for name, value in alarm.cloud_event().items()}
+    return {**attributes, "content-type": "application/avro"}

@@ -51,10 +51,16 @@ def run_worker(
 
     async def serve(scratch: str) -> None:
         worker = _Worker(plan, cluster, topics, vitals, replay, on_assigned)
-        callbacks: dict[str, Any] = {"on_assigned": worker.assign, "on_message": worker.offer}
-        await worker.serve(
-            Group(cluster, topics, vitals.worker, scratch, static=bool(name), **callbacks)
+        group = Group(
+            cluster,
+            topics,
+            vitals.worker,
+            scratch,
+            static=bool(name),
+            on_assigned=worker.assign,
+            on_message=worker.offer,
         )
+        await worker.serve(group)
 
     if not replay:
         share_heaps()
