@@ -36,6 +36,16 @@ def write_recording(folder: Path, size: float) -> Path:
     return path
 
 
+def write_long(wide: Path, rows: int) -> Path:
+    """The first rows again, as a historian's rows of time, tag and value."""
+    path = wide.with_name("long.csv")
+    for at, part in enumerate(pd.read_csv(wide, nrows=rows, chunksize=2000, index_col="time")):
+        part.rename_axis(columns="tag").stack().rename("value").to_csv(
+            path, mode="a", header=not at
+        )
+    return path
+
+
 def measure(*arguments: object) -> str:
     command = [sys.executable, "-m", "gridsentry", *map(str, arguments)]
     child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
@@ -63,4 +73,5 @@ if __name__ == "__main__":
         recording = write_recording(Path(scratch), 1e9 * float((sys.argv[1:] or [2])[0]))
         for job in ("fit", "replay"):
             print(measure(job, Path(scratch) / "site", recording), flush=True)
-        print(speeds(Path(scratch) / "site", recording))
+        for table in (recording, write_long(recording, 24_000)):
+            print(table.name, speeds(Path(scratch) / "site", table), flush=True)

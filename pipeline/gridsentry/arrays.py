@@ -25,6 +25,11 @@ def compiled(function: _Function) -> _Function:
     return cast(_Function, _jit()(function))
 
 
+def compiled_in_place(function: _Function) -> _Function:
+    """As `compiled`, for a kernel that makes no array, and so need not count references to any."""
+    return cast(_Function, _jit(_nrt=False)(function))
+
+
 def compiled_sums(function: _Function) -> _Function:
     """As `compiled`, but sums may be taken in any fixed order, which lets them be vectorised."""
     return cast(_Function, _jit(fastmath={"reassoc", "contract"})(function))

@@ -78,12 +78,14 @@ class Archive:
             ]:
                 names = some_of([self._naming.meters[meter].id for meter in twice])
                 raise InputError(f"{label}: {names} heads more than one column. Keep one.")
-            values = sheet.values.compress(place >= 0, axis=1) * factor[place >= 0]
-            self._heard[place[place >= 0]] |= np.isfinite(values).any(axis=0)
-            self._runs.add_wide(sheet.times, place[place >= 0], values)
-            self.tally.skipped["empty cells"] += int(np.isnan(values).sum())
-        self.tally.readings += int(np.isfinite(values).sum())
-        self.tally.skipped["bad values"] += int(np.isinf(values).sum())
+            known = place >= 0
+            values = sheet.values if known.all() else sheet.values.compress(known, axis=1)
+            values = values * factor[known]
+            self._heard[place[known]] |= np.isfinite(values).any(axis=0)
+            self._runs.add_wide(sheet.times, place[known], values)
+            self.tally.skipped["empty cells"] += int(np.count_nonzero(np.isnan(values)))
+        self.tally.readings += int(np.count_nonzero(np.isfinite(values)))
+        self.tally.skipped["bad values"] += int(np.count_nonzero(np.isinf(values)))
 
     def _conclude(self, label: str) -> None:
         ids, unmatched = [meter.id for meter in self._naming.meters], list(self._unmatched)

@@ -113,7 +113,7 @@ def _delimited(
     decimal = options.decimal or decimal_mark((c for _, row in rows for c in row), table.separator)
     body = b"".join(first.split(b"\n", line - 1)[line - 1 :])
     for number, piece in itertools.chain([(line, body)], text):
-        if piece.strip():
+        if piece and not piece.isspace():
             part = Table(label, table.separator, header, "", number)
             frame = _parse(piece, part, decimal, tally, is_first=piece is body)
             yield Cells(header, frame, where, decimal, units, has_header)
@@ -128,14 +128,16 @@ def _parse(
 ) -> pd.DataFrame:
     """The rows that hold anything, indexed by line number."""
     width, comma = len(table.header), decimal == "comma" and table.separator != ","
-    if piece.startswith(b"#") or b"\n#" in piece:
+    # A search for one byte is many times faster than one for two.
+    if b"#" in piece and (piece.startswith(b"#") or b"\n#" in piece):
         piece, remarks = re.subn(rb"(?m)^#.*$", b"", piece)
         tally.skipped["remark lines"] += remarks
     piece = _without_cut_line(piece, table, tally)
     if not is_first and len(piece) >= _LEAST_QUICK_BYTES and table.separator in ",;\t|":
         quick = plain_frame(piece, width, table.separator, "," if comma else ".")
         if quick is not None:
-            return quick.set_axis(quick.index + table.first_line)
+            quick.index += table.first_line
+            return _without_empty_rows(quick)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
@@ -163,16 +165,21 @@ def _parse(
     frame.index += table.first_line
     if frame[width - 1].isna().any():
         _note_short_rows(piece, table, tally)
+    return _without_empty_rows(frame)
+
+
+def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame[frame.notna().to_numpy().any(axis=1)] if frame[0].isna().any() else frame
 
 
 def _without_cut_line(piece: bytes, table: Table, tally: Tally) -> bytes:
     """A last line that stops short, with no line end, may stop in the middle of a number."""
-    before, _, last = piece.rpartition(b"\n")
-    if before and last.strip() and last.count(table.separator.encode()) < len(table.header) - 1:
+    end = piece.rfind(b"\n")
+    last = piece[end + 1 :]
+    if end > 0 and last.strip() and last.count(table.separator.encode()) < len(table.header) - 1:
         tally.skipped["footer lines"] += 1
         tally.note(f"{table.path}: skipped the last line, {last[:40].decode(errors='replace')!r}.")
-        return before
+        return piece[:end]
     return piece
 
 

@@ -54,7 +54,7 @@ def numbers(
     """(rows, columns), with NaN for an empty cell and `BAD` for a word."""
     plain = np.array([kind.kind in "fiub" for kind in frame.dtypes], bool)
     if plain.all():
-        return np.array(frame.to_numpy(np.float64, na_value=np.nan), order="C")
+        return np.ascontiguousarray(frame.to_numpy(np.float64))
     values = np.empty(frame.shape)
     values[:, plain] = frame.loc[:, plain].to_numpy(np.float64, na_value=np.nan)
     for at in np.flatnonzero(~plain).tolist():

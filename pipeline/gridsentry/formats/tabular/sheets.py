@@ -144,7 +144,7 @@ class _Reader:
             read = [ok and not _is_prose(frame[c]) for ok, c in zip(read, columns, strict=True)]
         kept = np.flatnonzero(read).tolist()
         found = numbers(
-            frame[[columns[at] for at in kept]],
+            _columns_of(frame, [columns[at] for at in kept]),
             [names[at] for at in kept],
             cells.where,
             cells.decimal,
@@ -164,15 +164,15 @@ class _Reader:
     def _long(self, cells: Cells, layout: Layout, frame: pd.DataFrame, times: Ints) -> Sheet:
         for column in layout.others(len(cells.header)):
             self._tally.note(f"{self._label}: the column {cells.header[column]!r} is not used.")
-        channel, tags = pd.factorize(frame[layout.name].fillna(""))
-        names, units = [tidy(str(tag)) for tag in tags], [""] * len(tags)
+        channel, tags = _distinct(frame[layout.name])
+        names, units = [tidy(tag) for tag in tags], [""] * len(tags)
         if layout.unit is not None:
             # One tag may come in two units, so each pair is a channel.
-            unit_of, spelt = pd.factorize(frame[layout.unit].fillna(""))
+            unit_of, spelt = _distinct(frame[layout.unit])
             channel, pairs = pd.factorize(channel * len(spelt) + unit_of)
             names, units = (
                 [names[p // len(spelt)] for p in pairs],
-                [tidy(str(spelt[p % len(spelt)])) for p in pairs],
+                [tidy(spelt[p % len(spelt)]) for p in pairs],
             )
         read = np.array([self._wanted(name) for name in names], bool)[channel]
         values = np.full((len(times), 1), np.nan)
@@ -180,8 +180,8 @@ class _Reader:
             frame.loc[read, [layout.value]], ["value"], cells.where, cells.decimal, self._tally
         )
         if layout.quality is not None:
-            codes, words = pd.factorize(frame[layout.quality].fillna(""))
-            words = pd.Series(words, dtype=object).astype(str)
+            codes, qualities = _distinct(frame[layout.quality])
+            words = pd.Series(qualities, dtype=object)
             values[words.str.contains(_BAD_QUALITY, case=False).to_numpy(bool)[codes]] = BAD
             if words.str.fullmatch(r"[\d.]+").any():
                 self._tally.note(f"{self._label}: numeric quality codes are not interpreted.")
@@ -195,6 +195,19 @@ class _Reader:
         if self._timeless:
             self._tally.skipped["footer lines"] += len(self._timeless)
             self._tally.note(f"{self._timeless[0][0]}: skipped as a footer, since it has no time.")
+
+
+def _distinct(column: pd.Series) -> tuple[Ints, list[str]]:
+    """Each cell's place among the different ones, and those as text."""
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    return codes, ["" if pd.isna(cell) else str(cell) for cell in cells]
+
+
+def _columns_of(frame: pd.DataFrame, columns: list[int]) -> pd.DataFrame:
+    """Neighbours are taken as a slice, which is not copied."""
+    if columns and columns[-1] - columns[0] == len(columns) - 1:
+        return frame.iloc[:, columns[0] : columns[-1] + 1]
+    return frame[columns]
 
 
 def _is_prose(column: pd.Series) -> bool:
