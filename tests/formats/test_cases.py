@@ -191,10 +191,11 @@ def test_dc_lines_feed_their_buses_and_other_devices_are_named(read):
 
 
 def test_the_last_sections_of_version_35(read):
-    devices = "'G','model',1,1,3,1,0\n1,1,1\n0.0,1,2\n0\n'H','model',1,5,1,0,0,1,1,5\n0\n0\n"
+    devices = "'G','model',1,1,3,1,0\n1,1,1\n0.0,1,2\n0\n'H','model',1,5,1,0,0,1,1,5\n0\n"
+    devices += "'With a second bus of 0','model',1,2,0,1,1,2,1,1,2\n9.5\n7\n'A','B'\n0\n"
     rest = "9,'1',1,1,2\n0\n4,'YARD',0,0,0.1\n1,'NODE',1,1\n0\n0\n1,1,'L','1'\n0\n0\nQ\n"
     notes = " ".join(read(raw_text(35).replace("0 / END\nQ\n", devices + rest)).notes)
-    assert re.search(r"GNE.*buses: 1, 5\..*induction.*buses: 9\..*substations: 4\.", notes)
+    assert re.search(r"GNE.*buses: 1, 5, 2\..*induction.*buses: 9\..*substations: 4\.", notes)
 
 
 def test_a_switch_is_a_branch(read):

@@ -154,6 +154,8 @@ class _Reader:
         terminals = record.whole(2, 1)
         for place in range(3, 3 + terminals):
             self.draft.leave_out("GNE devices", record.bus(place))
+        if terminals == 1 and len(record.fields) in (8, 11):
+            terminals = 2  # Some programs write a second bus, of 0, all the same.
         if len(record.fields) <= 6 + terminals:
             self.records.take()  # Its status, on a line of its own.
         # Its reals, integers and strings follow, ten to a line.
