@@ -15,6 +15,7 @@ Mask = NDArray[np.bool_]
 # Compiled loops index faster with unsigned numbers, which cannot wrap around.
 Indices = NDArray[np.uint32]
 
+_Item = TypeVar("_Item", bound=np.generic)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # No kernel is passed as a value, so the wrapper for that would only add to the compile time.
 _jit = partial(numba.njit, cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
@@ -38,6 +39,32 @@ def compiled_sums(function: _Function) -> _Function:
 def any_of(values: NDArray[Any]) -> bool:
     """`values.any()`, which takes several times as long on the small arrays of a live scan."""
     return bool(np.count_nonzero(values))
+
+
+def columns_of(values: NDArray[_Item], columns: Ints) -> NDArray[_Item]:
+    """`values.take(columns, axis=1)`, in a third of the time. The columns are not checked."""
+    taken = np.empty((len(values), len(columns)), values.dtype)
+    _gather(np.ascontiguousarray(values), columns, taken)
+    return taken
+
+
+@compiled_in_place
+def _gather(values: NDArray[_Item], columns: Ints, taken: NDArray[_Item]) -> None:
+    for row in range(len(values)):
+        for at in range(len(columns)):
+            taken[row, at] = values[row, np.uint64(columns[at])]
+
+
+@compiled_in_place
+def largest_size(values: Floats, among: Mask) -> float:
+    """The largest size, passing over NaN."""
+    # Floats that are not negative order as their bits do, and a maximum of integers vectorises.
+    largest = np.int64(0)
+    for at in range(len(values)):
+        size = abs(values[at])
+        bits = np.float64(size if among[at] & (size > 0) else 0.0).view(np.int64)
+        largest = bits if bits > largest else largest
+    return float(np.int64(largest).view(np.float64))
 
 
 def column_medians(values: Floats) -> Floats:

@@ -106,3 +106,44 @@ def test_stacked_projections_match_each_alone():
     errors = random.standard_normal((4, len(METERS)))
     expected = [projection.apply(row) for projection, row in zip(alone, errors, strict=True)]
     assert stack.apply(errors) == pytest.approx(np.array(expected), abs=1e-8)
+
+
+def drifting(swing, scans=200):
+    """RTU readings, while every angle grows by this share."""
+    model = MeasurementModel(NETWORK, meter_everything(NETWORK))
+    states = np.tile(model.state_of(NETWORK.buses.voltage), (scans, 1))
+    states[:, ::2] *= 1 + swing * np.linspace(0, 1, scans)[:, None]
+    noise = np.random.default_rng(3).standard_normal((scans, len(model.meters)))
+    readings = model.values(states) + model.sigma * noise
+    readings[40:90, 7], readings[120, 9] = np.nan, 5.0
+    return model, readings
+
+
+@pytest.mark.parametrize("swing", [0.0, 0.5, 2.0])
+def test_scans_solved_abreast_are_as_near_the_exact_estimate(swing):
+    model, readings = drifting(swing)
+    exact = Estimator(model, tolerance=1e-6, gross=8).estimate(readings)
+    found = Estimator(model, gross=8, steady=True).estimate(readings)
+    alone = Estimator(model, gross=8).estimate(readings)
+    assert not np.array_equal(found.fitted, alone.fitted)
+    assert found.fitted / model.sigma == pytest.approx(exact.fitted / model.sigma, abs=0.25)
+    assert np.sqrt(np.mean(((found.fitted - exact.fitted) / model.sigma) ** 2)) < 0.1
+
+
+@given(st.lists(st.integers(1, 199), max_size=6, unique=True))
+def test_how_many_scans_are_solved_abreast_makes_no_difference(cuts):
+    model, readings = drifting(2.0)
+    estimator = Estimator(model, gross=8, steady=True)
+    parts = [estimator.estimate(part).residual for part in np.split(readings, sorted(cuts))]
+    whole = Estimator(model, gross=8, steady=True).estimate(readings).residual
+    np.testing.assert_array_equal(np.concatenate(parts), whole)
+
+
+@given(st.floats(-50, 50))
+def test_values_turn_with_the_angles_to_full_precision(turn):
+    state = STATE.copy()
+    state[::2] += turn
+    before, after = MODEL.values(np.array([STATE, state]))
+    is_angle = np.array([meter.kind in ("va", "ia") for meter in METERS])
+    assert after[~is_angle] == pytest.approx(before[~is_angle], abs=1e-11)
+    assert np.exp(1j * after[is_angle]) == pytest.approx(np.exp(1j * (before[is_angle] + turn)))

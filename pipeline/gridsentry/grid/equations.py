@@ -10,12 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsentry.arrays import Complexes, Floats, Indices, Mask, compiled
+from gridsentry.arrays import (
+    Complexes,
+    Floats,
+    Indices,
+    Ints,
+    Mask,
+    compiled,
+    compiled_in_place,
+    inlined,
+)
 
 ACTIVE, REACTIVE, MAGNITUDE, ANGLE = range(4)
 
 # Below this, in per unit, a current's angle is noise and its magnitude has a kink.
 LEAST_PHASOR = 0.02
+# Scans taken together: enough to pay for a loop, and few enough to stay in the cache.
+MOST_ABREAST = 32
 
 
 class Equations(NamedTuple):
@@ -33,12 +44,12 @@ class Equations(NamedTuple):
     is_firm: Mask
 
 
-@compiled
+@compiled_in_place
 def wrap(angle: float) -> float:
     return angle - 2.0 * math.pi * math.floor(angle / (2.0 * math.pi) + 0.5)
 
 
-@compiled
+@compiled_in_place
 def evaluate(
     equations: Equations, state: Floats, voltage: Complexes, phasor: Complexes, value: Floats
 ) -> None:
@@ -66,7 +77,7 @@ def evaluate(
             value[row] = math.atan2(total.imag, total.real)
 
 
-@compiled
+@compiled_in_place
 def differentiate(
     equations: Equations, state: Floats, voltage: Complexes, phasor: Complexes, jacobian: Floats
 ) -> None:
@@ -94,11 +105,89 @@ def differentiate(
 
 
 @compiled
-def evaluate_scans(equations: Equations, states: Floats, bus_count: int) -> Floats:
-    """(scans, meters) values for (scans, states)."""
+def evaluate_abreast(equations: Equations, states: Floats, values: Floats) -> None:
+    """As `evaluate`, from (states, scans) to (meters, scans), so that it vectorises."""
+    buses, scans = len(states) if equations.linear else len(states) // 2, states.shape[1]
+    voltage = (np.empty((buses, scans)), np.zeros((buses, scans)))
+    _voltages_abreast(equations.linear, states, *voltage)
+    _values_abreast(equations, voltage, (np.empty(scans), np.empty(scans)), values)
+
+
+@compiled_in_place
+def _voltages_abreast(linear: bool, states: Floats, real: Floats, imaginary: Floats) -> None:
+    for at in range(len(real)):
+        if linear:
+            for scan in range(states.shape[1]):
+                real[at, scan] = states[at, scan]
+            continue
+        for scan in range(states.shape[1]):
+            (cosine, sine), size = _unit_phasor(states[2 * at, scan]), states[2 * at + 1, scan]
+            real[at, scan], imaginary[at, scan] = size * cosine, size * sine
+
+
+@inlined
+def _unit_phasor(angle: float) -> tuple[float, float]:
+    """Cosine and sine, from the series for an eighth of the angle: libm's do not vectorise."""
+    part = (angle - 2 * math.pi * np.rint(angle * (0.5 / math.pi))) / 8
+    cosine, sine, square = 1.0, 1.0, part * part
+    for order in range(12, 0, -2):
+        cosine = 1 - cosine * square * (1 / (order * (order - 1)))
+        sine = 1 - sine * square * (1 / (order * (order + 1)))
+    sine *= part
+    for _ in range(3):
+        cosine, sine = 1 - 2 * sine * sine, 2 * sine * cosine
+    return cosine, sine
+
+
+@compiled_in_place
+def _values_abreast(
+    equations: Equations,
+    voltage: tuple[Floats, Floats],
+    phasor: tuple[Floats, Floats],
+    values: Floats,
+) -> None:
+    """Complex numbers come as their real and their imaginary parts."""
+    linear, function, at_bus, row_start, bus, weight, constant = equations[:7]
+    (v_re, v_im), (re, im), scans = voltage, phasor, values.shape[1]
+    for row in range(len(values)):
+        for scan in range(scans):
+            re[scan] = im[scan] = 0.0
+        for entry in range(row_start[row], row_start[row + 1]):
+            at, w_re, w_im = bus[entry], weight[entry].real, weight[entry].imag
+            for scan in range(scans):
+                one, other = v_re[at, scan], v_im[at, scan]
+                re[scan] += w_re * one - w_im * other
+                im[scan] += w_re * other + w_im * one
+        at, kind = at_bus[row], function[row]
+        if linear:
+            for scan in range(scans):
+                values[row, scan] = re[scan] + constant[row]
+        elif kind == ACTIVE:
+            for scan in range(scans):
+                values[row, scan] = v_re[at, scan] * re[scan] + v_im[at, scan] * im[scan]
+        elif kind == REACTIVE:
+            for scan in range(scans):
+                values[row, scan] = v_im[at, scan] * re[scan] - v_re[at, scan] * im[scan]
+        elif kind == MAGNITUDE:
+            for scan in range(scans):
+                values[row, scan] = math.sqrt(re[scan] ** 2 + im[scan] ** 2)
+        else:
+            for scan in range(scans):
+                values[row, scan] = math.atan2(im[scan], re[scan])
+
+
+@compiled
+def evaluate_scans(equations: Equations, states: Floats, columns: Ints) -> Floats:
+    """(scans, meters) values. The state is in these columns of (scans, any)."""
     values = np.empty((len(states), len(equations.function)))
-    voltage = np.empty(bus_count, np.complex128)
-    phasor = np.empty(values.shape[1], np.complex128)
-    for scan in range(len(states)):
-        evaluate(equations, states[scan], voltage, phasor, values[scan])
+    for first in range(0, len(states), MOST_ABREAST):
+        scans = min(len(states) - first, MOST_ABREAST)
+        state, found = np.empty((len(columns), scans)), np.empty((values.shape[1], scans))
+        for at in range(len(columns)):
+            for scan in range(scans):
+                state[at, scan] = states[first + scan, columns[at]]
+        evaluate_abreast(equations, state, found)
+        for scan in range(scans):
+            for row in range(len(found)):
+                values[first + scan, row] = found[row, scan]
     return values

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from gridsentry.arrays import Floats, Mask
-from gridsentry.grid.equations import LEAST_PHASOR
+from gridsentry.grid.equations import ANGLE, LEAST_PHASOR
 from gridsentry.grid.factor import solve_step
 from gridsentry.grid.model import MeasurementModel
-from gridsentry.grid.tracking import BLIND, Estimates, Workspace, linearise, track
+from gridsentry.grid.tracking import BLIND, Estimates, Limits, Workspace, linearise, track
 from gridsentry.state import State
 
 # An area has no reference bus, and may hold angles and magnitudes that its meters barely see. This
@@ -34,6 +34,7 @@ def _workspace(model: MeasurementModel, start: Floats, damping: Floats, used: Ma
         used=used.copy(),
         start=start.copy(),
         damping=damping,
+        at_point=np.zeros(meters),
         jacobian=np.zeros(len(model.pattern.column)),
         factor=np.zeros(len(model.pattern.factor_row)),
         leverage=np.zeros(meters),
@@ -55,14 +56,22 @@ class Estimator:
         tolerance: stop when a step moves no meter by more than this many sigmas. The last step
             is taken too, so what remains is some twenty times smaller.
         gross: leave a reading out of the estimate when its residual is larger than this.
+        steady: most scans are near the one before, so try many abreast. Phasor meters rule that
+            out, since angles rotate and small currents drop out.
     """
 
     def __init__(
-        self, model: MeasurementModel, *, tolerance: float = 0.5, gross: float = math.inf
+        self,
+        model: MeasurementModel,
+        *,
+        tolerance: float = 0.5,
+        gross: float = math.inf,
+        steady: bool = False,
     ) -> None:
         self.model = model
         self.trusted = np.ones(len(model.meters), bool)
-        self._tolerance, self._gross = tolerance, gross
+        phasors = model.equations.is_current | (model.equations.function == ANGLE)
+        self._limits = Limits(tolerance, gross, steady and not (model.linear or phasors.any()))
         start = model.state_of(model.network.buses.voltage)
         self._work = _workspace(model, start, _damping(model), self.trusted)
 
@@ -78,8 +87,7 @@ class Estimator:
             np.empty(len(readings), bool),
         )
         equations, pattern = self.model.equations, self.model.pattern
-        limits = (self._tolerance, self._gross)
-        track(equations, pattern, self._work, readings, self.trusted, *limits, out)
+        track(equations, pattern, self._work, readings, self.trusted, self._limits, out)
         return out
 
     def start_from(self, state: Floats, model: MeasurementModel) -> None:

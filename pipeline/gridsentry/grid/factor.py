@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridsentry.arrays import Floats, Indices, Ints, Mask, compiled
+from gridsentry.arrays import Floats, Indices, Ints, Mask, compiled, compiled_in_place
 
 # Keeps a pivot positive where rounding in a very stiff row would swallow the damping.
 _RELATIVE_DAMPING = 1e-14
@@ -63,7 +63,7 @@ def analyse(rows: sparse.csr_array) -> Pattern:
     return Pattern(*(part.astype(np.uint32) for part in parts))
 
 
-@compiled
+@compiled_in_place
 def factorise(
     pattern: Pattern, jacobian: Floats, used: Mask, damping: Floats, factor: Floats
 ) -> None:
@@ -127,7 +127,7 @@ def find_leverage(pattern: Pattern, jacobian: Floats, factor: Floats, leverage: 
         leverage[row] = total
 
 
-@compiled
+@compiled_in_place
 def solve_step(
     pattern: Pattern, jacobian: Floats, factor: Floats, misfit: Floats, step: Floats, moved: Floats
 ) -> None:

@@ -148,9 +148,10 @@ class MeasurementModel:
         voltage[..., self.buses] = magnitude * np.exp(1j * state[..., :: self.width])
         return voltage
 
-    def values(self, states: Floats) -> Floats:
-        """(scans, meters) from (scans, states)."""
-        return evaluate_scans(self.equations, np.ascontiguousarray(states), len(self.buses))
+    def values(self, states: Floats, columns: Ints | None = None) -> Floats:
+        """(scans, meters) from (scans, states), or from these columns of a larger state."""
+        columns = np.arange(self.width * len(self.buses)) if columns is None else columns
+        return evaluate_scans(self.equations, np.ascontiguousarray(states), columns)
 
     def line_sensitivity(self, state: Floats) -> sparse.csr_array:
         """How each value moves with a relative change of each r, then each x, then each b."""

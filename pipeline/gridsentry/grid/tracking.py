@@ -5,10 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsentry.arrays import Complexes, Floats, Mask, compiled, compiled_sums
+from gridsentry.arrays import (
+    Complexes,
+    Floats,
+    Mask,
+    compiled,
+    compiled_in_place,
+    compiled_sums,
+    largest_size,
+)
+from gridsentry.grid.abreast import solve_abreast
 from gridsentry.grid.equations import (
     ANGLE,
     LEAST_PHASOR,
+    MOST_ABREAST,
     Equations,
     differentiate,
     evaluate,
@@ -40,6 +50,7 @@ class Workspace(NamedTuple):
     used: Mask
     start: Floats
     damping: Floats
+    at_point: Floats
     jacobian: Floats
     factor: Floats
     leverage: Floats
@@ -49,6 +60,14 @@ class Workspace(NamedTuple):
     misfit: Floats
     moved: Floats
     step: Floats
+
+
+class Limits(NamedTuple):
+    """As `Estimator` describes them."""
+
+    tolerance: float
+    gross: float
+    abreast: bool
 
 
 class Estimates(NamedTuple):
@@ -67,11 +86,12 @@ class Estimates(NamedTuple):
     solved: Mask
 
 
-@compiled
+@compiled_in_place
 def _refactorise(equations: Equations, pattern: Pattern, work: Workspace) -> None:
     """From what `evaluate` left for `work.point`. The leverage waits until a scan settles."""
     differentiate(equations, work.point, work.voltage, work.phasor, work.jacobian)
     factorise(pattern, work.jacobian, work.used, work.damping, work.factor)
+    _copy(work.value, work.at_point)
     work.leverage[:] = _NOT_YET
 
 
@@ -82,7 +102,7 @@ def linearise(equations: Equations, pattern: Pattern, work: Workspace) -> None:
     find_leverage(pattern, work.jacobian, work.factor, work.leverage)
 
 
-@compiled
+@compiled_in_place
 def _find_errors(equations: Equations, scan: Floats, value: Floats, errors: Floats) -> None:
     """Reading less value, in sigmas."""
     function, precision = equations.function, equations.precision
@@ -91,7 +111,7 @@ def _find_errors(equations: Equations, scan: Floats, value: Floats, errors: Floa
         errors[row] = (wrap(gap) if function[row] == ANGLE else gap) * precision[row]
 
 
-@compiled
+@compiled_in_place
 def _turn_with_phasors(equations: Equations, work: Workspace, scan: Floats, wanted: Mask) -> None:
     """Off nominal frequency all angles rotate together, by any amount between two scans."""
     function, is_current, at_bus = equations.function, equations.is_current, equations.at_bus
@@ -119,7 +139,7 @@ def _pull_home(linear: bool, state: Floats, start: Floats, damping: Floats, step
         step[at] = 0.0 if linear else _LEAK * damping[at] * (home - state[at])
 
 
-@compiled
+@compiled_in_place
 def _choose_rows(is_current: Mask, phasor: Complexes, wanted: Mask, late: bool, used: Mask) -> bool:
     """Mark the meters to use, and say whether those have changed."""
     changed = False
@@ -132,26 +152,14 @@ def _choose_rows(is_current: Mask, phasor: Complexes, wanted: Mask, late: bool, 
     return changed
 
 
-@compiled
-def _largest(values: Floats, among: Mask) -> float:
-    """The largest size, passing over NaN."""
-    # Floats that are not negative order as their bits do, and a maximum of integers vectorises.
-    largest = np.int64(0)
-    for at in range(len(values)):
-        size = abs(values[at])
-        bits = np.float64(size if among[at] & (size > 0) else 0.0).view(np.int64)
-        largest = bits if bits > largest else largest
-    return float(np.int64(largest).view(np.float64))
-
-
-@compiled
+@compiled_in_place
 def _copy(source: Floats, target: Floats) -> None:
     """Assigning to a slice takes seconds to compile."""
     for at in range(len(source)):
         target[at] = source[at]
 
 
-@compiled
+@compiled_in_place
 def _settle(
     equations: Equations,
     pattern: Pattern,
@@ -176,7 +184,7 @@ def _settle(
             _refactorise(equations, pattern, work)
         _pull_home(equations.linear, state, work.start, work.damping, step)
         solve_step(pattern, work.jacobian, work.factor, misfit, step, moved)
-        longest, size = 0.0, _largest(moved, used)
+        longest, size = 0.0, largest_size(moved, used)
         for at in range(len(state)):
             if not math.isfinite(step[at]):
                 return False
@@ -231,7 +239,7 @@ def _recover(
     return False
 
 
-@compiled
+@compiled_in_place
 def _standardise(
     errors: Floats,
     leverage: Floats,
@@ -251,6 +259,18 @@ def _standardise(
         reach[row] = 0.0 if untested else spread if inside else inverse
 
 
+@compiled_in_place
+def _with_same_meters(readings: Floats, trusted: Mask, used: Mask) -> int:
+    """How many of the first scans want just the meters that are in use."""
+    for index in range(len(readings)):
+        differs = False
+        for row in range(len(used)):
+            differs |= used[row] != (trusted[row] & math.isfinite(readings[index, row]))
+        if differs:
+            return index
+    return len(readings)
+
+
 @compiled
 def track(
     equations: Equations,
@@ -258,8 +278,7 @@ def track(
     work: Workspace,
     readings: Floats,
     trusted: Mask,
-    tolerance: float,
-    gross: float,
+    limits: Limits,
     out: Estimates,
 ) -> None:
     """Estimate each scan in turn.
@@ -268,14 +287,34 @@ def track(
     and tested against it.
     """
     wanted, last_good = np.empty(len(trusted), np.bool_), np.empty(len(work.state))
+    tolerance, gross, abreast = limits
+    linearised = (work.point, work.at_point, work.jacobian, work.factor, work.used)
+    # The scans before `settled` have been solved abreast, and those before `tried` tried.
+    settled = tried = 0
+    width = MOST_ABREAST
     for index in range(len(readings)):
+        if abreast and index >= tried:
+            tried = index + _with_same_meters(readings[index : index + width], trusted, work.used)
+            found = (out.fitted[index:tried], out.states[index:tried])
+            scans = readings[index:tried]
+            if len(scans):
+                count = solve_abreast(equations, pattern, linearised, scans, tolerance, *found)
+                settled, width = index + count, min(2 * count + 1, MOST_ABREAST)
         scan, residual, reach = readings[index], out.residual[index], out.reach[index]
         for row in range(len(scan)):
             wanted[row] = trusted[row] & math.isfinite(scan[row])
         _copy(work.state, last_good)
+        if index < settled:
+            _copy(out.fitted[index], work.value)
+            _copy(out.states[index], work.state)
+        elif index < tried:
+            # The grid has moved far from the point. With no meter in use, it is taken afresh.
+            work.used[:], tried = False, index
         for _ in range(_MOST_DROPPED):
-            solved = _settle(equations, pattern, work, scan, wanted, tolerance) or _recover(
-                equations, pattern, work, scan, wanted, tolerance, last_good
+            solved = (
+                index < settled
+                or _settle(equations, pattern, work, scan, wanted, tolerance)
+                or _recover(equations, pattern, work, scan, wanted, tolerance, last_good)
             )
             if not solved:
                 break
@@ -284,12 +323,12 @@ def track(
             _find_errors(equations, scan, work.value, work.misfit)
             masks = (equations.is_firm, wanted, work.used)
             _standardise(work.misfit, work.leverage, masks, residual, reach)
-            worst, row = _largest(residual, work.used), 0
+            worst, row = largest_size(residual, work.used), 0
             if worst <= gross:
                 break
             while not (work.used[row] and abs(residual[row]) == worst):
                 row += 1
-            wanted[row] = False
+            wanted[row], settled, tried = False, index, index
         out.solved[index] = solved
         _copy(work.value, out.fitted[index])
         _copy(work.state, out.states[index])

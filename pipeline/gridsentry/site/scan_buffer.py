@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridsentry.arrays import Floats, Ints, compiled
+from gridsentry.arrays import Floats, Ints, any_of, compiled
 from gridsentry.formats.recording import Recording
 from gridsentry.site.timing import Stream, Timing
 from gridsentry.state import State
@@ -30,7 +30,8 @@ class Scans:
 
     @property
     def fresh(self) -> Floats:
-        return np.where(self.marks == FRESH, self.values, np.nan)
+        """It may be `values` itself."""
+        return np.where(self.marks, np.nan, self.values) if any_of(self.marks) else self.values
 
     def __getitem__(self, rows: slice) -> "Scans":
         return Scans(self.times[rows], self.values[rows], self.marks[rows])

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from gridsentry.arrays import Floats
+from gridsentry.arrays import Floats, any_of, columns_of
 from gridsentry.detect.base import Findings, Report
 from gridsentry.detect.residual.detector import ResidualDetector
 from gridsentry.site.lanes import Lane
@@ -156,8 +156,9 @@ class _LaneRun:
         if not count:
             return
         progress.scans, progress.last_time = progress.scans + count, int(scans.times[-1])
-        latest = scans.marks[-_SCANS_OF_MISSING_SHARE:].take(self._watched, axis=1)
-        share = np.count_nonzero(latest == MISSING) / max(latest.size, 1)
+        latest, share = scans.marks[-_SCANS_OF_MISSING_SHARE:], 0.0
+        if any_of(latest) and len(self._watched):
+            share = float((columns_of(latest, self._watched) == MISSING).mean())
         weight = len(latest) / min(progress.scans, _SCANS_OF_MISSING_SHARE)
         progress.missing += weight * (share - progress.missing)
 
@@ -189,7 +190,7 @@ class _LaneRun:
             return
         fresh = scans.fresh
         for detector, columns in self._detectors:
-            values = fresh.take(columns, axis=1)
+            values = columns_of(fresh, columns)
             if agreed is not None and isinstance(detector, ResidualDetector):
                 values = np.hstack([values, agreed[rows]])
             findings = detector.update(scans.times, values)
@@ -198,7 +199,7 @@ class _LaneRun:
             found.commands += findings.commands
             found.traces += findings.traces
             if findings.residuals is not None:
-                missing = scans.marks.take(self._scored, axis=1) == MISSING
+                missing = columns_of(scans.marks, self._scored) == MISSING
                 self._windows.add(scans.times, findings.residuals, missing)
 
     def _levels(self, reports: list[Report], end: bool) -> list[Levels]:

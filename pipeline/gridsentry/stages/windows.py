@@ -63,12 +63,8 @@ class HoppingWindows:
     def _summary(self, last: int) -> Summary:
         first = last - self._hops + 1
         panes = [self._panes[pane] for pane in range(first, last + 1) if pane in self._panes]
-        rows, missing, count, total, squares = np.sum(panes, axis=0)
-        count = np.where(count > 0, count, np.nan)
-        mean = total / count
-        spread = np.sqrt(np.maximum(squares / count - mean**2, 0.0))
-        start, end = first * self._hop, (last + 1) * self._hop
-        return Summary(start, end, int(rows[0]), mean, spread, missing / rows)
+        rows, mean, spread, missing = _summarised(sum(panes[1:], panes[0]))
+        return Summary(first * self._hop, (last + 1) * self._hop, rows, mean, spread, missing)
 
     def snapshot(self) -> State:
         panes = [(pane, sums.copy()) for pane, sums in self._panes.items()]
@@ -77,6 +73,18 @@ class HoppingWindows:
     def restore(self, state: State) -> None:
         self._panes = {pane: sums.copy() for pane, sums in state["panes"]}
         self._last_closed = state["last_closed"]
+
+
+@compiled
+def _summarised(sums: Floats) -> tuple[int, Floats, Floats, Floats]:
+    found = np.empty((3, sums.shape[1]))
+    for column in range(sums.shape[1]):
+        count = sums[2, column] if sums[2, column] else math.nan
+        found[0, column] = mean = sums[3, column] / count
+        variance = sums[4, column] / count - mean**2
+        found[1, column] = 0.0 if variance < 0 else math.sqrt(variance)
+        found[2, column] = sums[1, column] / sums[0, column]
+    return int(sums[0, 0]), found[0], found[1], found[2]
 
 
 @compiled

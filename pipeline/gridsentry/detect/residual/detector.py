@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, any_of
+from gridsentry.arrays import Floats, Ints, any_of, columns_of
 from gridsentry.detect.base import SUM, Findings, Report
 from gridsentry.detect.residual.notices import Notices
 from gridsentry.detect.residual.recent import WINDOW
@@ -68,7 +68,7 @@ class ResidualDetector:
             room = WINDOW - self._scans % WINDOW
             residuals, signed = self.suspects.follow(times[:room], values[:room])
             self._judge(times[: len(signed)], residuals, signed, found)
-            parts.append(residuals.estimates.residual.take(self._scored, axis=1))
+            parts.append(columns_of(residuals.estimates.residual, self._scored))
             times, values = times[len(signed) :], values[len(signed) :]
         found.residuals = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return found

@@ -44,7 +44,7 @@ class ResidualSource:
     def __init__(self, area: AreaModel) -> None:
         self.area = area
         self.switches = Switches(area)
-        self._estimator = Estimator(area.model, gross=GROSS)
+        self._estimator = Estimator(area.model, gross=GROSS, steady=True)
         self.trusted = self._estimator.trusted
         self._previous = np.full(len(area.meters), np.nan)
         self._topology = self.switches.topology
@@ -119,7 +119,7 @@ class ResidualSource:
         if not len(self.area.watched):
             return np.zeros((len(readings), 0))
         model, states = self._probes(self._topology)
-        injections = model.values(estimates.states.take(states, axis=1))
+        injections = model.values(estimates.states, states)
         _blank_unsure(injections, *self._at_watched, readings, estimates.residual, self.trusted)
         return injections
 

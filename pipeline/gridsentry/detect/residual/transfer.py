@@ -24,6 +24,8 @@ _LONGEST_WINDOW = 2 * MINUTE
 _LEAST_DIFFERENCES = 50
 _MOST_MODES = 4
 _QUIET_SCANS = 10
+# In usual changes: a pass that moves all the buses together by less than this is the last.
+_SETTLED = 0.1
 # An injection this many times less sure, in variance, than a meter's reading is not followed.
 _UNSURE = 4.0
 
@@ -133,7 +135,7 @@ def _take_out_modes(left: Floats, usual: Floats, modes: Floats) -> None:
             left[scan, bus] /= usual[bus]
             known += not np.isnan(left[scan, bus])
         for turn in range(9 if known else 0):
-            limit = np.inf if turn == 0 else 2.0
+            limit, moved = np.inf if turn == 0 else 2.0, 0.0
             for mode in range(len(modes)):
                 share = 0.0
                 for bus in range(buses):
@@ -141,6 +143,9 @@ def _take_out_modes(left: Floats, usual: Floats, modes: Floats) -> None:
                     share += modes[mode, bus] * min(max(value, -limit), limit)
                 for bus in range(buses):
                     left[scan, bus] -= share * modes[mode, bus]
+                moved += share * share
+            if turn and moved < _SETTLED**2:
+                break
 
 
 @compiled

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from gridsentry.arrays import Floats, Ints, column_medians, compiled_sums
+from gridsentry.arrays import Floats, Ints, column_medians, compiled_sums, largest_size
 
 LEAST_DIFFERENCES = 30
 _MOST_MODES = 3
@@ -107,16 +107,16 @@ def surprises(modes: Modes, flows: Floats, references: Floats) -> Floats:
 
     It is infinite where the two have no channel in common.
     """
-    return _surprises(modes.shapes, modes.sigma, modes.centre, flows, references)
+    return _surprises(modes.shapes.T.copy(), modes.sigma, modes.centre, flows, references)
 
 
 @compiled_sums
 def _surprises(
     shapes: Floats, sigma: Floats, centre: Floats, flows: Floats, references: Floats
 ) -> Floats:
-    channels, count = shapes.shape
+    count, channels = shapes.shape
     largest, columns = np.empty(len(flows)), np.empty((count + 1, channels))
-    weights = np.empty(channels)
+    weights, everywhere = np.empty(channels), np.ones(channels, np.bool_)
     for scan in range(len(flows)):
         shared = 0
         for at in range(channels):
@@ -127,7 +127,7 @@ def _surprises(
             shared += known
         for mode in range(count):
             for at in range(channels):
-                columns[mode, at] = weights[at] * shapes[at, mode]
+                columns[mode, at] = weights[at] * shapes[mode, at]
         # Gram-Schmidt leaves the regression's residual in the last column.
         for mode in range(count):
             length = 1e-12
@@ -140,10 +140,7 @@ def _surprises(
                 along /= length
                 for at in range(channels):
                     columns[later, at] -= along * columns[mode, at]
-        worst = 0.0 if shared else math.inf
-        for at in range(channels):
-            worst = max(worst, abs(columns[count, at]))
-        largest[scan] = worst
+        largest[scan] = largest_size(columns[count], everywhere) if shared else math.inf
     return largest
 
 

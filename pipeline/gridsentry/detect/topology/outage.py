@@ -21,6 +21,7 @@ _LEAST_THRESHOLD = 6.0
 _MAD_EFFICIENCY = 0.37
 # The modes follow the load, so at fast scans there is no use in refitting them as often.
 _REFIT_SCANS, _REFIT_SPAN = 60, 30 * MINUTE
+_MOST_HISTORIES_UNFITTED = 4
 _MOST_JUMPS = 8
 # A status and the flows beside it may be this many scans apart.
 _STATUS_GRACE = 2
@@ -92,10 +93,14 @@ class Outage(FlowWatch):
     def _scan(self, times: Ints, flows: Floats, reports: list[Report]) -> Floats:
         scores, done = np.zeros(len(times)), 0
         while done < len(times):
-            young = self._window.scans < self._settings.history
-            settled = min(int(_REFIT_SPAN / self._setup.interval), self._settings.history)
-            every = LEAST_DIFFERENCES if young else max(settled, _REFIT_SCANS)
-            part = slice(done, done + every - self._window.scans % every)
+            history = self._settings.history
+            settled = min(
+                int(_REFIT_SPAN / self._setup.interval), _MOST_HISTORIES_UNFITTED * history
+            )
+            every = (
+                LEAST_DIFFERENCES if self._window.scans < history else max(settled, _REFIT_SCANS)
+            )
+            part = slice(done, done + min(every - self._window.scans % every, history))
             found = self._until_news(times[part], flows[part], reports)
             scores[done : done + len(found)] = found
             done += len(found)
