@@ -21,6 +21,7 @@ from gridsentry.stages.records import (
     Clock,
     Frame,
     Levels,
+    Parcel,
     Record,
     Stage,
     borders_of,
@@ -68,6 +69,9 @@ def warm_up(plan: Plan) -> None:
     blank = np.ones((2, len(plan.site.meters)))
     times = np.array([0, plan.timing.streams[-1].interval], np.int64)
     list(replay_locally(plan, Recording(times, blank)))
+    lane, one = plan.lanes[0], np.zeros(1, np.int64)
+    parcel = Parcel(one, one, np.arange(2), lane.meters[:1].copy(), np.ones(1))
+    Concentrator(plan, lane.partition).step(parcel)
 
 
 def close_the_loop(

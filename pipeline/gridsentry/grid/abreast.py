@@ -26,7 +26,7 @@ def solve_abreast(
     `linearised` is the point, its values, its Jacobian and factor, and the meters in use.
     """
     point, at_point, jacobian, factor, used = linearised
-    scans, meters = readings.shape
+    scans, meters = len(readings), len(used)
     read, values = np.empty((meters, scans)), np.empty((meters, scans))
     state, step = np.empty((len(point), scans)), np.empty((len(point), scans))
     moved, largest = np.empty(scans), np.zeros(scans)

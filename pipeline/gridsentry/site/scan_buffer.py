@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridsentry.arrays import Floats, Ints, any_of, compiled
+from gridsentry.arrays import Floats, Ints, any_of, compiled_in_place, inlined
 from gridsentry.formats.recording import Recording
 from gridsentry.site.timing import Stream, Timing
 from gridsentry.state import State
@@ -17,7 +17,12 @@ FRESH, HELD, MISSING = range(3)
 # Far past any real reading, and small enough that no detector's sums overflow.
 _LARGEST = 1e12
 # For a record with no more times than this, NumPy's overhead would be most of the cost.
-_FEW_TIMES = 8
+_FEW_TIMES = 16
+
+# Each meter's own interval, and the stream's interval and phase.
+_Timing = tuple[Floats, float, float]
+# A buffer's values, its scans' times, and each meter's `reached`, late status and that one's scan.
+_Cells = tuple[Floats, Ints, Ints, Floats, Ints]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +49,11 @@ class ScanBuffer:
     """
 
     def __init__(self, stream: Stream, own_intervals: Floats) -> None:
-        self.stream, self._tick = stream, stream.tick
+        self.stream = stream
         own_intervals = np.ones(len(own_intervals)) if stream.exact else own_intervals
         self.closed = NEVER
         self.reached = np.where(own_intervals > 0, NEVER, FOREVER)
-        self._own = own_intervals
+        self._timing = (own_intervals, float(stream.tick), float(stream.phase))
         self._slow = np.flatnonzero(own_intervals > 1.5 * stream.tick)
         self._last = np.full(len(own_intervals), np.nan)
         # Statuses that came after their scan had closed. They go into the next one.
@@ -65,29 +70,39 @@ class ScanBuffer:
 
     def add(self, times: Ints, values: Floats, source: Ints, target: Ints, clock: int = 0) -> None:
         """Take the columns `source` of `values` as the meters `target`. Closed scans take none."""
-        tick, phase = self._tick, self.stream.phase
-        if len(times) <= _FEW_TIMES:
-            numbers = [math.floor((time - phase) / tick + 0.5) for time in times.tolist()]
-            places = np.array(([self._row(scan, clock) for scan in numbers], numbers), np.int64)
-        else:
-            scans = self.stream.scan_of(times)
-            places = np.array((self._rows(scans, clock), scans))
-        _scatter(
-            (places, times, values),
-            (source, target, self._own, tick, phase),
-            (self._values, self._times, self.reached, self._late, self._stated),
-        )
+        places = self._places(times, np.full(len(times), clock))
+        _scatter_block(places, times, values, source, target, self._timing, self._cells)
 
-    def _rows(self, scans: Ints, clock: int) -> Ints:
-        """As `_row` for each. Most devices of a backlog find their scans open."""
-        open_scans, open_rows = self._in_order()
+    def add_singles(
+        self,
+        times: Ints,
+        clocks: Ints,
+        records: Ints,
+        readings: tuple[Ints, Ints, Floats],
+        column: NDArray[np.int32],
+    ) -> None:
+        """Take these records of a parcel's `starts`, `meters` and `values`: one for each time."""
+        places = self._places(times, clocks)
+        _scatter_singles(places, times, records, readings, column, self._timing, self._cells)
+
+    @property
+    def _cells(self) -> _Cells:
+        return self._values, self._times, self.reached, self._late, self._stated
+
+    def _places(self, times: Ints, clocks: Ints) -> Ints:
+        """(2, times): each one's `_row`, and its scan."""
+        if len(times) <= _FEW_TIMES:
+            numbers = list(map(self.stream.scan_at, times.tolist()))
+            return np.array((list(map(self._row, numbers, clocks.tolist())), numbers), np.int64)
+        # Most devices of a backlog find their scans open.
+        scans, (open_scans, open_rows) = self.stream.scan_of(times), self._in_order()
         rows, unknown = np.empty_like(scans), np.arange(len(scans))
         if len(open_scans):
             at = open_scans[:-1].searchsorted(scans)
             rows, unknown = open_rows[at], (open_scans[at] != scans).nonzero()[0]
         if len(unknown):
-            rows[unknown] = [self._row(scan, clock) for scan in scans[unknown].tolist()]
-        return rows
+            rows[unknown] = list(map(self._row, scans[unknown].tolist(), clocks[unknown].tolist()))
+        return np.array((rows, scans))
 
     def _in_order(self) -> tuple[Ints, Ints]:
         """The open scans, and their rows."""
@@ -186,38 +201,63 @@ def _lengthened(array: NDArray[Any], rows: int) -> NDArray[Any]:
     return np.concatenate([array, np.empty((rows, *array.shape[1:]), array.dtype)])
 
 
-@compiled
-def _scatter(
-    block: tuple[Ints, Ints, Floats],
-    layout: tuple[Ints, Ints, Floats, float, float],
-    buffer: tuple[Floats, Ints, Ints, Floats, Ints],
+@compiled_in_place
+def _scatter_block(
+    places: Ints,
+    times: Ints,
+    readings: Floats,
+    source: Ints,
+    target: Ints,
+    timing: _Timing,
+    cells: _Cells,
 ) -> None:
-    places, times, readings = block
-    rows, scans = places[0], places[1]
-    source, target, own, interval, phase = layout
-    values, scan_times, reached, late, stated = buffer
-    for index in range(len(rows)):
-        row, lead = rows[index], times[index] - (phase + scans[index] * interval)
+    for index in range(len(times)):
+        when = (places[0, index], places[1, index], times[index])
         for column in range(len(source)):
-            reading, meter = readings[index, source[column]], target[column]
-            if not math.isfinite(reading):
-                continue
-            reading = min(max(reading, -_LARGEST), _LARGEST)
-            if own[meter] == 0:
-                if row >= 0:
-                    values[row, meter] = reading
-                    scan_times[row] = max(scan_times[row], times[index])
-                elif scans[index] > stated[meter]:
-                    late[meter], stated[meter] = reading, scans[index]
-                continue
-            # From a faster meter, take only what lies near the scan's own time: less skew.
-            fast = own[meter] < 0.75 * interval
-            early = fast and lead <= -0.6 * own[meter]
-            skipped = early or (fast and lead >= 1.6 * own[meter])
-            reached[meter] = scans[index] - early + max(int(own[meter] / interval - 0.5), 0)
-            if row >= 0 and not skipped and math.isnan(values[row, meter]):
-                values[row, meter] = reading
-                scan_times[row] = max(scan_times[row], times[index])
+            _put(readings[index, source[column]], target[column], when, timing, cells)
+
+
+@compiled_in_place
+def _scatter_singles(
+    places: Ints,
+    times: Ints,
+    records: Ints,
+    readings: tuple[Ints, Ints, Floats],
+    column: NDArray[np.int32],
+    timing: _Timing,
+    cells: _Cells,
+) -> None:
+    starts, meters, values = readings
+    for index in range(len(times)):
+        when = (places[0, index], places[1, index], times[index])
+        for at in range(starts[records[index]], starts[records[index] + 1]):
+            if column[meters[at]] >= 0:
+                _put(values[at], column[meters[at]], when, timing, cells)
+
+
+@inlined
+def _put(
+    reading: float, meter: int, when: tuple[int, int, int], timing: _Timing, cells: _Cells
+) -> None:
+    (row, scan, time), (own, interval, phase) = when, timing
+    values, scan_times, reached, late, stated = cells
+    if not math.isfinite(reading):
+        return
+    reading = min(max(reading, -_LARGEST), _LARGEST)
+    if own[meter] == 0:
+        if row >= 0:
+            values[row, meter], scan_times[row] = reading, max(scan_times[row], time)
+        elif scan > stated[meter]:
+            late[meter], stated[meter] = reading, scan
+        return
+    # From a faster meter, take only what lies near the scan's own time: less skew.
+    fast, lead = own[meter] < 0.75 * interval, time - (phase + scan * interval)
+    early = fast and lead <= -0.6 * own[meter]
+    skipped = early or (fast and lead >= 1.6 * own[meter])
+    slow = own[meter] > 1.25 * interval
+    reached[meter] = scan - early + (int(own[meter] / interval - 0.5) if slow else 0)
+    if row >= 0 and not skipped and math.isnan(values[row, meter]):
+        values[row, meter], scan_times[row] = reading, max(scan_times[row], time)
 
 
 def line_up(recording: Recording, timing: Timing, stream: int) -> Recording:

@@ -3,13 +3,14 @@
 from dataclasses import asdict, dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gridsentry.arrays import Ints, Mask
+from gridsentry.arrays import Ints, Mask, compiled
 from gridsentry.errors import some_of
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
 from gridsentry.site.scan_buffer import ScanBuffer, Scans
-from gridsentry.stages.records import Block, Clock, Mark, Telemetry
+from gridsentry.stages.records import Block, Clock, Mark, Parcel, Telemetry
 from gridsentry.state import State
 from gridsentry.times import DAY, FOREVER, MINUTE, NEVER, format_time
 
@@ -39,7 +40,9 @@ class Aligner:
         self.areas: dict[str, Mask] = {
             area: area_of == area for area in sorted(set(area_of.tolist()))
         }
-        self._column = {meter: column for column, meter in enumerate(lane.meters.tolist())}
+        # For each meter of the site, or -1.
+        self._column = np.full(len(plan.site.meters), -1, np.int32)
+        self._column[lane.meters] = np.arange(len(lane.meters))
         self._is_watched = bool(lane.watched.any())
         self._wait = int(plan.settings.wait + stream.skew)
         self._silence = plan.silence(stream.interval)
@@ -54,13 +57,19 @@ class Aligner:
 
     def columns_for(self, meters: list[int]) -> tuple[Ints, Ints]:
         """Which of these meters the lane reads, and its columns for them."""
-        source = [place for place, meter in enumerate(meters) if meter in self._column]
-        target = [self._column[meters[place]] for place in source]
-        return np.array(source, np.int64), np.array(target, np.int64)
+        target = self._column[meters].astype(np.int64)
+        return np.flatnonzero(target >= 0), target[target >= 0]
 
     def add(self, record: Telemetry, source: Ints, target: Ints, clock: int) -> None:
         self._buffer.add(record.times, record.values, source, target, clock)
         self._latest = (self._latest[1], record.times.item(-1))
+
+    def add_parcel(self, parcel: Parcel) -> None:
+        kept = _records_read(parcel.starts, parcel.meters, self._column)
+        if len(kept):
+            times, readings = parcel.times[kept], (parcel.starts, parcel.meters, parcel.values)
+            self._buffer.add_singles(times, parcel.clocks[kept], kept, readings, self._column)
+            self._latest = (times.item(-2) if len(kept) > 1 else self._latest[1], times.item(-1))
 
     def release_to(self, mark: Mark) -> list[Block]:
         if self._clocks.ended or mark.time == NEVER:
@@ -182,3 +191,15 @@ class Aligner:
         self._buffer.restore(state["buffer"])
         self._latest = tuple(state["latest"])
         self._missed, self._clocks = state["missed"].copy(), _Clocks(**state["clocks"])
+
+
+@compiled
+def _records_read(starts: Ints, meters: Ints, column: NDArray[np.int32]) -> Ints:
+    """Those of a parcel that have a meter with a column."""
+    kept, count = np.empty(len(starts), np.int64), 0
+    for record in range(len(starts) - 1):
+        for at in range(starts[record], starts[record + 1]):
+            if column[meters[at]] >= 0:
+                kept[count], count = record, count + 1
+                break
+    return kept[:count]

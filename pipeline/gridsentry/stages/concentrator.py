@@ -12,6 +12,7 @@ from gridsentry.stages.records import (
     Clock,
     Frame,
     Mark,
+    Parcel,
     Record,
     Rejected,
     Telemetry,
@@ -42,7 +43,7 @@ def sources_of(plan: Plan, partition: int) -> list[str]:
 
 
 class Concentrator:
-    """Takes `Arrival`s, which it only stores, and `Clock`s, at which it gives out what is ready.
+    """Stores `Arrival`s and `Parcel`s, and at each `Clock` gives out what is ready.
 
     A replay goes by the marks in its topics alone, so its frames never depend on timing.
     """
@@ -71,9 +72,13 @@ class Concentrator:
         """How many values wait for a slower topic."""
         return sum(aligner.backlog for aligner in self._aligners)
 
-    def step(self, record: Arrival | Clock) -> list[Record]:
+    def step(self, record: Arrival | Parcel | Clock) -> list[Record]:
         if isinstance(record, Clock):
             return self._release(record)
+        if isinstance(record, Parcel):
+            for aligner in self._aligners:
+                aligner.add_parcel(record)
+            return []
         item = record.record
         if isinstance(item, Border):
             return self._pass_on(item, record.clock)

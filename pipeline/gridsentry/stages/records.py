@@ -27,6 +27,20 @@ class Telemetry:
     meters: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class Parcel:
+    """Checked `Telemetry` records of one time each, end to end. It is on no topic.
+
+    Record k came at `clocks[k]`, and has the site's `meters` from `starts[k]` to `starts[k + 1]`.
+    """
+
+    times: Ints
+    clocks: Ints
+    starts: Ints
+    meters: Ints
+    values: Floats
+
+
 @dataclass(frozen=True)
 class Mark:
     """In a replay: the topic now holds every record up to this time, or every one there is."""

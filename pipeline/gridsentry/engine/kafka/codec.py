@@ -39,6 +39,7 @@ _REGISTERED = b"\0"
 _REGISTERED_HEADER_BYTES = 5
 # Kafka's usual limit. Compression can carry a far larger record past the broker.
 _MOST_BYTES = 2**20
+_DAMAGE = (ValueError, EOFError, IndexError, OverflowError, MemoryError, SchemaResolutionError)
 _Fields = dict[str, Any]
 
 
@@ -224,26 +225,30 @@ def _framing(data: bytes) -> tuple[_Format, int]:
 
 def decode(data: bytes | None, *expected: type) -> Any:
     """A record of one of the `expected` types."""
+    kind, fields = decode_fields(data, *expected)
+    try:
+        return _CONVERTERS[kind][1](fields)
+    except _DAMAGE as error:
+        raise _damaged(kind, error) from None
+
+
+def decode_fields(data: bytes | None, *expected: type) -> tuple[type, Any]:
+    """Its type and its fields, with each array still as bytes."""
     if not data:
         raise UndecodableError("the record is empty")
     if len(data) > _MOST_BYTES:
         raise UndecodableError(f"the record has {len(data):,} bytes, and the limit is 1 MiB")
     form, start = _framing(data)
-    name = form.kind.__name__
     if form.kind not in expected:
-        raise UndecodableError(f"a {name} record does not belong on this topic")
+        raise UndecodableError(f"a {form.kind.__name__} record does not belong on this topic")
     body = io.BytesIO(data)
     body.seek(start)
     try:
         current = None if form is _format(form.kind) else _format(form.kind).schema
-        fields: Any = fastavro.schemaless_reader(body, form.schema, current)
-        return _CONVERTERS[form.kind][1](fields)
-    except (
-        ValueError,
-        EOFError,
-        IndexError,
-        OverflowError,
-        MemoryError,
-        SchemaResolutionError,
-    ) as error:
-        raise UndecodableError(f"the {name} record is damaged: {str(error)[:120]}") from None
+        return form.kind, fastavro.schemaless_reader(body, form.schema, current)
+    except _DAMAGE as error:
+        raise _damaged(form.kind, error) from None
+
+
+def _damaged(kind: type, error: Exception) -> UndecodableError:
+    return UndecodableError(f"the {kind.__name__} record is damaged: {str(error)[:120]}")

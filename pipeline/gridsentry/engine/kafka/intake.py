@@ -6,9 +6,9 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 
-from gridsentry.engine.kafka.bundles import bundled
 from gridsentry.engine.kafka.cluster import Cluster, Message, Place
 from gridsentry.engine.kafka.direct import off_loop, reading_for
+from gridsentry.engine.kafka.parcels import Packer
 from gridsentry.engine.kafka.reader import Reader
 from gridsentry.engine.kafka.tasks import Task, decoded
 from gridsentry.engine.kafka.topics import Topics
@@ -47,10 +47,12 @@ class Intake:
         self,
         cluster: Cluster,
         topics: Topics,
+        packer: Packer,
         tasks: list[Task[Concentrator]],
         broker_was_away: Callable[[], float],
     ) -> None:
         self._cluster, self._tasks, self._broker_was_away = cluster, tasks, broker_was_away
+        self._packer = packer
         self._area_of = {
             place: source
             for task in tasks
@@ -97,25 +99,28 @@ class Intake:
 
     def _take(self, place: Place, messages: list[Message]) -> None:
         area, tasks = self._area_of[place], self._readers[place]
-        is_border = place[0] == self._borders
-        expected = (Border,) if is_border else (Telemetry, Mark)
-        records = [decoded(message, *expected) for message in messages]
-        if all(task.offsets[place] <= messages[0].offset for task in tasks):
-            bundles = bundled(messages, records)
-        else:
-            # Just after a restart, the tasks may differ in what they have seen.
-            bundles = [([one], record) for one, record in zip(messages, records, strict=True)]
-        for parts, record in bundles:
-            arrival = (
-                None if isinstance(record, Rejected) else Arrival(area, record, parts[-1].clock)
-            )
+        # Just after a restart, the tasks may differ in what they have seen.
+        seen = max(task.offsets[place] for task in tasks)
+        for message in (each for each in messages if each.offset < seen):
+            self._take_alone(message)
+        for run, parcel in self._packer.pack(area, [m for m in messages if m.offset >= seen]):
+            if parcel is None:
+                self._take_alone(run[0])
+                continue
             for task in tasks:
-                # Neighbours read this topic too; one rejection is enough.
-                tells = is_border or task.role.area == area
-                task.take(parts, arrival or (record if tells else None))
+                task.take(run, parcel)
         self._reached[place] = messages[-1].clock
         lead = messages[-1].clock - int(time.monotonic() * SECOND)
         self._broker_lead = max(lead, self._broker_lead or lead)
+
+    def _take_alone(self, message: Message) -> None:
+        area, is_border = self._area_of[message.place], message.topic == self._borders
+        record = decoded(message, *((Border,) if is_border else (Telemetry, Mark)))
+        arrival = None if isinstance(record, Rejected) else Arrival(area, record, message.clock)
+        for task in self._readers[message.place]:
+            # Neighbours read this topic too; one rejection is enough.
+            tells = is_border or task.role.area == area
+            task.take([message], arrival or (record if tells else None))
 
     def _note_ends(
         self, ends: Mapping[Place, int], asked: float, positions: Mapping[Place, int]

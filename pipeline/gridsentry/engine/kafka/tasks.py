@@ -30,6 +30,11 @@ def decoded(message: Message, *expected: type) -> Any:
         return Rejected(str(error))
 
 
+def _rejection(rejected: Rejected, message: Message) -> Rejected:
+    value = (message.value or b"")[:_REJECTED_BYTES]
+    return Rejected(rejected.reason, *message.place, message.offset, value)
+
+
 @dataclass(frozen=True)
 class Role:
     """`home` keeps the task's checkpoints. `sources` has each partition that it reads, by area."""
@@ -69,12 +74,7 @@ class Task(Generic[_Stage]):
             return
         self.counts["read"] += len(messages)
         for output in [record] if isinstance(record, Rejected) else self.stage.step(record):
-            if not isinstance(output, Rejected):
-                self._send(output)
-                continue
-            for message in messages:
-                value = (message.value or b"")[:_REJECTED_BYTES]
-                self._send(Rejected(output.reason, *place, message.offset, value))
+            self._send(_rejection(output, messages[-1]) if isinstance(output, Rejected) else output)
 
     def tell(self, news: Any) -> None:
         """Step on an input that is on no topic."""

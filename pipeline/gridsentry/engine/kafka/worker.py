@@ -21,6 +21,7 @@ from gridsentry.engine.kafka.group import SESSION_SECONDS, Group
 from gridsentry.engine.kafka.intake import Intake
 from gridsentry.engine.kafka.memory import return_freed_memory, share_heaps
 from gridsentry.engine.kafka.monitoring import Vitals, serving
+from gridsentry.engine.kafka.parcels import Packer
 from gridsentry.engine.kafka.progress import progress_of
 from gridsentry.engine.kafka.recovery import AREA, CONCENTRATOR, Recovery
 from gridsentry.engine.kafka.tasks import Task
@@ -91,7 +92,7 @@ class _Worker:
     ) -> None:
         self._plan, self._cluster, self._topics = plan, cluster, topics
         self._vitals, self._on_assigned = vitals, on_assigned
-        self._writer = Writer(cluster)
+        self._writer, self._packer = Writer(cluster), Packer(plan.site)
         self._write = partial(topics.write, self._writer)
         self._recovery = Recovery(plan, cluster, topics, self._write, replay=replay)
         self._stopped: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -174,7 +175,9 @@ class _Worker:
             job.cancel()
         self._tasks = self._vitals.tasks = tasks
         concentrators = [task for task in tasks if task.role.kind == CONCENTRATOR]
-        self._intake = Intake(self._cluster, self._topics, concentrators, lambda: self._away_at)
+        self._intake = Intake(
+            self._cluster, self._topics, self._packer, concentrators, lambda: self._away_at
+        )
         self._follower = Follower(self._cluster, [t for t in tasks if t not in concentrators])
         feeds = (self._intake, self._follower) if tasks else ()
         self._feeding = [self._spawn(feed.run()) for feed in feeds]
