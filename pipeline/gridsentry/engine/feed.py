@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from gridsentry.arrays import Ints
+from gridsentry.arrays import Ints, any_of
 from gridsentry.detect.base import Command
 from gridsentry.engine.throttle import Throttle
 from gridsentry.formats.recording import Readings, Recording
@@ -59,13 +59,13 @@ class Feed:
 
     def _record(self, device: int, part: Recording) -> list[Arrival]:
         name, area, layout, meters = self._devices[device]
-        values = part.values.take(meters, axis=1)
-        read = np.flatnonzero(~np.isnan(values).all(axis=1))
-        if name in self._throttles:
-            read = read[self._throttles[name].passes(part.times[read])]
-        if not len(read):
-            return []
-        return [Arrival(area, Telemetry(name, part.times[read], values[read], layout))]
+        times, values = part.times, part.values.take(meters, axis=1)
+        if name in self._throttles or any_of(np.isnan(values)):
+            read = np.flatnonzero(~np.isnan(values).all(axis=1))
+            if name in self._throttles:
+                read = read[self._throttles[name].passes(times[read])]
+            times, values = times[read], values[read]
+        return [Arrival(area, Telemetry(name, times, values, layout))] if len(times) else []
 
     def _share(self, time: int) -> float:
         start, end = self._readings.start, self._readings.end

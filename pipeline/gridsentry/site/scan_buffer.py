@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gridsentry.arrays import Floats, Ints, any_of, compiled_in_place, inlined
+from gridsentry.arrays import Floats, Ints, any_of, compiled, compiled_in_place, inlined
 from gridsentry.formats.recording import Recording
 from gridsentry.site.timing import Stream, Timing
 from gridsentry.state import State
@@ -18,6 +17,7 @@ FRESH, HELD, MISSING = range(3)
 _LARGEST = 1e12
 # For a record with no more times than this, NumPy's overhead would be most of the cost.
 _FEW_TIMES = 16
+_NOTHING_PLACED = (b"", np.zeros((2, 0), np.int64))
 
 # Each meter's own interval, and the stream's interval and phase.
 _Timing = tuple[Floats, float, float]
@@ -64,26 +64,30 @@ class ScanBuffer:
         self._row_of: dict[int, int] = {}
         self._sorted: tuple[Ints, Ints] | None = None
         self._free: list[int] = []
-        self._values = np.empty((0, len(own_intervals)))
+        self._placed = _NOTHING_PLACED
+        # (meters, rows), since a backlog comes a few meters at a time. A free row holds NaN.
+        self._values = np.empty((len(own_intervals), 0))
         self._times = np.empty(0, np.int64)
         self._opened = np.empty(0, np.int64)
 
     def add(self, times: Ints, values: Floats, source: Ints, target: Ints, clock: int = 0) -> None:
         """Take the columns `source` of `values` as the meters `target`. Closed scans take none."""
-        places = self._places(times, np.full(len(times), clock))
-        _scatter_block(places, times, values, source, target, self._timing, self._cells)
+        # One device after another tends to bring the same times.
+        if self._placed[0] != (stamps := times.tobytes()):
+            self._placed = stamps, self._places(times, np.full(len(times), clock))
+        _scatter_block(self._placed[1], times, values, source, target, self._timing, self._cells)
 
-    def add_singles(
+    def add_rows(
         self,
         times: Ints,
         clocks: Ints,
-        records: Ints,
+        kept: Ints,
         readings: tuple[Ints, Ints, Floats],
         column: NDArray[np.int32],
     ) -> None:
-        """Take these records of a parcel's `starts`, `meters` and `values`: one for each time."""
+        """Take the `kept` rows of a parcel's `starts`, `meters` and `values`: one for each time."""
         places = self._places(times, clocks)
-        _scatter_singles(places, times, records, readings, column, self._timing, self._cells)
+        _scatter_rows(places, times, kept, readings, column, self._timing, self._cells)
 
     @property
     def _cells(self) -> _Cells:
@@ -122,12 +126,12 @@ class ScanBuffer:
         if not self._free:
             size = len(self._times)
             self._free = list(range(2 * size + 15, size - 1, -1))
-            self._values, self._times, self._opened = (
-                _lengthened(array, size + 16) for array in (self._values, self._times, self._opened)
-            )
+            self._values = np.pad(self._values, [(0, 0), (0, size + 16)], constant_values=np.nan)
+            self._times = np.pad(self._times, (0, size + 16))
+            self._opened = np.pad(self._opened, (0, size + 16))
         row = self._row_of[scan] = self._free.pop()
         self._sorted = None
-        self._values[row], self._times[row], self._opened[row] = np.nan, NEVER, clock
+        self._times[row], self._opened[row] = NEVER, clock
         return row
 
     def __len__(self) -> int:
@@ -141,26 +145,28 @@ class ScanBuffer:
     def _take_out(self, scans: Ints) -> Ints:
         rows = [self._row_of.pop(scan) for scan in scans.tolist()]
         self._free += rows
-        self._sorted = None
+        self._sorted, self._placed = None, _NOTHING_PLACED
         return np.array(rows, np.int64)
 
     def discard(self, scans: Ints) -> Ints:
         """Drop open scans, and give the meters that had a reading in them."""
-        return np.flatnonzero(np.isfinite(self._values[self._take_out(scans)]).any(axis=0))
+        return np.flatnonzero(
+            np.isfinite(_emptied(self._values, self._take_out(scans))).any(axis=0)
+        )
 
     def close(self, last: int) -> Scans:
         """Take out every scan up to this one."""
         scans = self._in_order()[0]
         filled, self.closed = self._take_out(scans[scans <= last]), max(self.closed, last)
         filled = filled[self._times[filled] > NEVER]
-        values = self._values[filled]
+        values = _emptied(self._values, filled)
         if len(values) and len(self._statuses):
             scans = self.stream.scan_of(self._times[filled])[:, None]
             stated = np.where(np.isnan(values[:, self._statuses]), NEVER, scans).max(axis=0)
             self._stated[self._statuses] = np.maximum(self._stated[self._statuses], stated)
             values[0] = np.where(np.isnan(values[0]), self._late, values[0])
             self._late[:] = np.nan
-        marks = np.isnan(values).astype(np.uint8) * np.uint8(MISSING)
+        marks = np.isnan(values).view(np.uint8) * np.uint8(MISSING)
         for meter in self._slow.tolist():
             # An export repeats a slow meter's value until the next one comes.
             read = np.flatnonzero(marks[:, meter] == FRESH)
@@ -172,7 +178,7 @@ class ScanBuffer:
     def snapshot(self) -> State:
         scans, opened = self.open_scans()
         rows = self._in_order()[1]
-        pending = {"scans": scans, "values": self._values[rows], "times": self._times[rows]}
+        pending = {"scans": scans, "values": self._values.T[rows], "times": self._times[rows]}
         progress = {"closed": self.closed, "reached": self.reached.copy()}
         return {
             **pending,
@@ -190,15 +196,22 @@ class ScanBuffer:
             state["late"],
             state["stated"],
         )
-        self._values, self._times, self._opened = (
-            state[name].copy() for name in ("values", "times", "opened")
-        )
+        self._values = state["values"].T.copy()
+        self._times, self._opened = state["times"].copy(), state["opened"].copy()
         self._row_of = {scan: row for row, scan in enumerate(state["scans"].tolist())}
-        self._free, self._sorted = [], None
+        self._free, self._sorted, self._placed = [], None, _NOTHING_PLACED
 
 
-def _lengthened(array: NDArray[Any], rows: int) -> NDArray[Any]:
-    return np.concatenate([array, np.empty((rows, *array.shape[1:]), array.dtype)])
+@compiled
+def _emptied(values: Floats, rows: Ints) -> Floats:
+    """(rows, meters): what these rows held."""
+    taken = np.empty((len(rows), len(values)))
+    # A cache line's worth at a time.
+    for first in range(0, len(rows), 8):
+        for meter in range(len(values)):
+            for at in range(first, min(first + 8, len(rows))):
+                taken[at, meter], values[meter, rows[at]] = values[meter, rows[at]], math.nan
+    return taken
 
 
 @compiled_in_place
@@ -211,17 +224,18 @@ def _scatter_block(
     timing: _Timing,
     cells: _Cells,
 ) -> None:
-    for index in range(len(times)):
-        when = (places[0, index], places[1, index], times[index])
-        for column in range(len(source)):
-            _put(readings[index, source[column]], target[column], when, timing, cells)
+    for column in range(len(source)):
+        read, meter = source[column], target[column]
+        for index in range(len(times)):
+            when = (places[0, index], places[1, index], times[index])
+            _put(readings[index, read], meter, when, timing, cells)
 
 
 @compiled_in_place
-def _scatter_singles(
+def _scatter_rows(
     places: Ints,
     times: Ints,
-    records: Ints,
+    kept: Ints,
     readings: tuple[Ints, Ints, Floats],
     column: NDArray[np.int32],
     timing: _Timing,
@@ -230,7 +244,7 @@ def _scatter_singles(
     starts, meters, values = readings
     for index in range(len(times)):
         when = (places[0, index], places[1, index], times[index])
-        for at in range(starts[records[index]], starts[records[index] + 1]):
+        for at in range(starts[kept[index]], starts[kept[index] + 1]):
             if column[meters[at]] >= 0:
                 _put(values[at], column[meters[at]], when, timing, cells)
 
@@ -246,7 +260,7 @@ def _put(
     reading = min(max(reading, -_LARGEST), _LARGEST)
     if own[meter] == 0:
         if row >= 0:
-            values[row, meter], scan_times[row] = reading, max(scan_times[row], time)
+            values[meter, row], scan_times[row] = reading, max(scan_times[row], time)
         elif scan > stated[meter]:
             late[meter], stated[meter] = reading, scan
         return
@@ -256,8 +270,8 @@ def _put(
     skipped = early or (fast and lead >= 1.6 * own[meter])
     slow = own[meter] > 1.25 * interval
     reached[meter] = scan - early + (int(own[meter] / interval - 0.5) if slow else 0)
-    if row >= 0 and not skipped and math.isnan(values[row, meter]):
-        values[row, meter], scan_times[row] = reading, max(scan_times[row], time)
+    if row >= 0 and not skipped and math.isnan(values[meter, row]):
+        values[meter, row], scan_times[row] = reading, max(scan_times[row], time)
 
 
 def line_up(recording: Recording, timing: Timing, stream: int) -> Recording:

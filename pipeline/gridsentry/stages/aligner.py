@@ -65,11 +65,16 @@ class Aligner:
         self._latest = (self._latest[1], record.times.item(-1))
 
     def add_parcel(self, parcel: Parcel) -> None:
-        kept = _records_read(parcel.starts, parcel.meters, self._column)
+        kept = _rows_read(parcel.starts, parcel.meters, self._column)
         if len(kept):
             times, readings = parcel.times[kept], (parcel.starts, parcel.meters, parcel.values)
-            self._buffer.add_singles(times, parcel.clocks[kept], kept, readings, self._column)
-            self._latest = (times.item(-2) if len(kept) > 1 else self._latest[1], times.item(-1))
+            self._buffer.add_rows(times, parcel.clocks[kept], kept, readings, self._column)
+            records = parcel.records[kept]
+            earlier = int(records.searchsorted(records[-1])) - 1
+            self._latest = (
+                times.item(earlier) if earlier >= 0 else self._latest[1],
+                times.item(-1),
+            )
 
     def release_to(self, mark: Mark) -> list[Block]:
         if self._clocks.ended or mark.time == NEVER:
@@ -194,12 +199,12 @@ class Aligner:
 
 
 @compiled
-def _records_read(starts: Ints, meters: Ints, column: NDArray[np.int32]) -> Ints:
+def _rows_read(starts: Ints, meters: Ints, column: NDArray[np.int32]) -> Ints:
     """Those of a parcel that have a meter with a column."""
     kept, count = np.empty(len(starts), np.int64), 0
-    for record in range(len(starts) - 1):
-        for at in range(starts[record], starts[record + 1]):
+    for row in range(len(starts) - 1):
+        for at in range(starts[row], starts[row + 1]):
             if column[meters[at]] >= 0:
-                kept[count], count = record, count + 1
+                kept[count], count = row, count + 1
                 break
     return kept[:count]

@@ -1,6 +1,6 @@
 """The concentrator: lines telemetry up into frames, and alone decides to stop waiting."""
 
-from gridsentry.arrays import Ints
+from gridsentry.arrays import Ints, any_of
 from gridsentry.errors import did_you_mean, some_of
 from gridsentry.site.folder import Site
 from gridsentry.site.plan import Plan
@@ -112,12 +112,12 @@ class Concentrator:
             width, route = len(record.meters), self._route(self._named(record))
         elif record.layout != layout:
             raise ValueError(f"the layout is not that of {device!r} in meters.csv")
-        times = record.times.tolist()
-        if record.values.shape != (len(times), width) or not times:
+        times = record.times
+        if record.values.shape != (len(times), width) or not len(times):
             raise ValueError(f"expected {width} values at each of one or more times")
         if len(times) > self._most_times:
             raise ValueError(f"the record has over {self._most_times:,} times; send it in parts")
-        if min(times) < 0 or max(times) > LATEST_TIME:
+        if any_of((times < 0) | (times > LATEST_TIME)):
             raise ValueError("a time is not in microseconds since 1970")
         return route
 

@@ -29,11 +29,13 @@ class Telemetry:
 
 @dataclass(frozen=True, eq=False)
 class Parcel:
-    """Checked `Telemetry` records of one time each, end to end. It is on no topic.
+    """The rows of checked `Telemetry` records, end to end. It is on no topic.
 
-    Record k came at `clocks[k]`, and has the site's `meters` from `starts[k]` to `starts[k + 1]`.
+    Row k is of the record `records[k]`, which came at `clocks[k]`. Its `values`, and which of the
+    site's `meters` they are of, lie from `starts[k]` to `starts[k + 1]`.
     """
 
+    records: Ints
     times: Ints
     clocks: Ints
     starts: Ints

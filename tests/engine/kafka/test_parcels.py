@@ -66,7 +66,7 @@ def test_parcels_leave_a_concentrator_just_as_the_records_would(sent, partition)
     assert ends[0] == ends[1]
 
 
-def test_single_scans_are_packed_up_to_any_other_record():
+def test_small_records_are_packed_up_to_any_other_record():
     forms = ["plain", "named", "plain", "narrow", "plain", "plain"]
     runs = packed([record_of(0, second, form) for second, form in enumerate(forms)])
     assert [(len(run), bool(parcel)) for run, parcel in runs] == [(3, True), (1, False), (2, True)]

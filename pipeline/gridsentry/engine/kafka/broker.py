@@ -1,6 +1,7 @@
 """A real Apache Kafka on this machine's loopback: each node is both broker and controller."""
 
 import base64
+import os
 import shutil
 import socket
 import subprocess
@@ -60,7 +61,12 @@ class LocalBroker:
         self._folder, self._port = folder.absolute(), free_port(port)
         self._quorum, self._node = quorum or Quorum((free_port(),)), node
         self._extra = properties or {}
-        self._java = [find_java(), "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
+        self._java = [
+            find_java(),
+            "-Xmx768m",
+            "-XX:+UseSerialGC",
+            *os.environ.get("JX", "").split(),
+        ]
         self._java += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", f"{kafka_jars()}/*"]
         # Linux's setpriv ends the broker with us, even if we are killed outright.
         if setpriv := shutil.which("setpriv"):
@@ -91,6 +97,8 @@ class LocalBroker:
             "transaction.state.log.replication.factor": copies,
             "transaction.state.log.min.isr": 1,
             "log.cleaner.dedupe.buffer.size": 16_000_000,
+            "num.io.threads": 2,
+            "num.network.threads": 2,
             **self._extra,
         }
 

@@ -1,4 +1,4 @@
-"""Feeding a worker's area stages and fusion: from Faust when that is next, and else directly."""
+"""Feeding a worker's area stages and fusion: what is offered if it is next, else by reading."""
 
 import asyncio
 import time
@@ -11,7 +11,7 @@ from gridsentry.engine.kafka.tasks import Task, decoded
 from gridsentry.stages.fusion import Fusion
 from gridsentry.stages.records import Frame, Incident, Levels
 
-# Long turns put the later stages first. The concentrators then make larger frames, which cost less.
+# Long turns put the later stages first.
 _TURN_SECONDS = 0.5
 
 
@@ -24,8 +24,11 @@ class Follower:
         self._called = asyncio.Event()
         self._last_offsets = {place: task.offsets[place] for place, task in self._tasks.items()}
 
+    def follows(self, place: Place) -> bool:
+        return place in self._tasks
+
     def offer(self, message: Message) -> None:
-        """A record that Faust has brought."""
+        """A record that Faust has brought, or that this worker has just written."""
         if (task := self._tasks.get(message.place)) is None:
             return
         if message.offset > task.offsets[message.place]:

@@ -23,6 +23,8 @@ from gridsentry.engine.kafka.topics import Topics
 from gridsentry.errors import GridSentryError
 
 SESSION_SECONDS = 6.0
+# Faust does not fetch for a worker with nothing to bring, and its client would leave the group.
+_NEVER_SECONDS = 1e9
 
 
 class _OnlyConsuming(BootStrategy):  # type: ignore[misc]
@@ -71,7 +73,7 @@ class Group:
         on_message: Callable[[Message], None],
     ) -> None:
         self._on_assigned, self._on_message = on_assigned, on_message
-        self._generation = 0
+        self._generation, self._frames = 0, topics.name("frames")
         self._app = app = _App(
             topics.name("workers"),
             broker=[f"aiokafka://{address}" for address in cluster.address.split(",")],
@@ -94,6 +96,7 @@ class Group:
             broker_heartbeat_interval=1.0,
             broker_rebalance_timeout=15.0,
             broker_request_timeout=20.0,
+            broker_max_poll_interval=_NEVER_SECONDS,
         )
         for key in ("frames", "levels"):
             app.agent(app.topic(topics.name(key), acks=False), name=key)(self._agent)
@@ -115,6 +118,9 @@ class Group:
         async for event in stream.events():
             raw = event.message
             self._on_message(Message(raw.topic, raw.partition, raw.offset, raw.value))
+            if raw.topic == self._frames:
+                # This worker writes these itself, and has each as soon as the cluster has taken it.
+                self._app.consumer.pause_partitions([raw.tp])
 
     async def _assigned(self, _: Any, assigned: Any, **__: Any) -> None:
         before, self._generation = self._generation, self._app.consumer_generation_id

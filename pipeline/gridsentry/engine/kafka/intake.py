@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 from gridsentry.engine.kafka.cluster import Cluster, Message, Place
 from gridsentry.engine.kafka.direct import off_loop, reading_for
+from gridsentry.engine.kafka.pacer import Pacer
 from gridsentry.engine.kafka.parcels import Packer
 from gridsentry.engine.kafka.reader import Reader
 from gridsentry.engine.kafka.tasks import Task, decoded
@@ -19,7 +20,7 @@ from gridsentry.times import NEVER, SECOND
 _POLL_SECONDS = 0.05
 # After a broker's absence, producers get this long to reconnect and send what they have kept.
 _RECONNECT_SECONDS = 10.0
-# With this many values waiting, read only the topic that is furthest behind.
+# With this many values waiting, stop reading the topics that are ahead.
 _MOST_BACKLOG = 1_500_000
 # In a backlog, let scans out this often, so that the buffers stay small.
 _BYTES_A_RELEASE = 2_000_000
@@ -48,11 +49,12 @@ class Intake:
         cluster: Cluster,
         topics: Topics,
         packer: Packer,
+        pacer: Pacer,
         tasks: list[Task[Concentrator]],
         broker_was_away: Callable[[], float],
     ) -> None:
         self._cluster, self._tasks, self._broker_was_away = cluster, tasks, broker_was_away
-        self._packer = packer
+        self._packer, self._pacer = packer, pacer
         self._area_of = {
             place: source
             for task in tasks
@@ -95,7 +97,7 @@ class Intake:
             self._read_through = {area: self._reached[p] for p, area in self._area_of.items()}
         clock = Clock(self._read_through)
         for task in self._tasks:
-            task.tell(clock)
+            self._pacer.tell(task, clock)
 
     def _take(self, place: Place, messages: list[Message]) -> None:
         area, tasks = self._area_of[place], self._readers[place]
@@ -134,6 +136,6 @@ class Intake:
     def _hold_back(self, reader: Reader) -> None:
         wanted: set[Place] = set(self._area_of)
         if sum(task.stage.backlog for task in self._tasks) > _MOST_BACKLOG:
-            least = min(self._reached.values())
-            wanted = {place for place in wanted if self._reached[place] == least}
+            middle = (min(self._reached.values()) + max(self._reached.values())) // 2
+            wanted = {place for place in wanted if self._reached[place] <= middle}
         reader.read_only(wanted)

@@ -1,6 +1,7 @@
-"""Packing devices' single scans together, so that a record costs little more than decoding it."""
+"""Packing devices' small records together, so that each costs little more than decoding it."""
 
 import itertools
+import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,9 @@ from gridsentry.site.folder import Site
 from gridsentry.stages.concentrator import LATEST_TIME, device_layout
 from gridsentry.stages.records import Parcel, Telemetry
 
+# A longer record is cheaper to take whole.
+_MOST_TIMES = 8
+
 
 class _Device(NamedTuple):
     area: str
@@ -21,8 +25,8 @@ class _Device(NamedTuple):
     meters: Ints
 
 
-class _Scan(NamedTuple):
-    time: int
+class _Part(NamedTuple):
+    times: tuple[int, ...]
     meters: Ints
     values: bytes
 
@@ -45,39 +49,42 @@ class Packer:
         self, area: str, messages: Sequence[Message]
     ) -> Iterator[tuple[Sequence[Message], Parcel | None]]:
         """Runs of one topic's messages, in order. Any other message comes alone, with no parcel."""
-        scans = [(message, self._scan_in(message, area)) for message in messages]
-        for packable, pairs in itertools.groupby(scans, lambda pair: pair[1] is not None):
+        parts = [(message, self._part_in(message, area)) for message in messages]
+        for packable, pairs in itertools.groupby(parts, lambda pair: pair[1] is not None):
             run, found = zip(*pairs, strict=True)
             if packable:
                 yield run, _parcel(run, found)
             else:
                 yield from (([message], None) for message in run)
 
-    def _scan_in(self, message: Message, area: str) -> _Scan | None:
+    def _part_in(self, message: Message, area: str) -> _Part | None:
         try:
             fields = decode_fields(message.value, Telemetry)[1]
         except UndecodableError:
             return None
-        device, stamp, values = (
-            self._devices.get(fields["device"]),
-            fields["times"],
+        device, stamps = self._devices.get(fields["device"]), fields["times"]
+        count, stray = divmod(len(stamps), 8)
+        if device is None or device.area != area or stray or not 0 < count <= _MOST_TIMES:
+            return None
+        times, named, values = (
+            struct.unpack(f"<{count}Q", stamps),
+            fields["meters"],
             fields["values"],
         )
-        if device is None or device.area != area or len(stamp) != 8:
-            return None
-        time, named = int.from_bytes(stamp, "little"), fields["meters"]
         is_whole = named == device.ids if named else fields["layout"] == device.layout
-        if is_whole and len(values) == 8 * len(device.ids) and time <= LATEST_TIME:
-            return _Scan(time, device.meters, values)
+        if is_whole and len(values) == len(stamps) * len(device.ids) and max(times) <= LATEST_TIME:
+            return _Part(times, device.meters, values)
         return None
 
 
-def _parcel(messages: Sequence[Message], scans: Sequence[_Scan]) -> Parcel:
-    times, meters, values = zip(*scans, strict=True)
+def _parcel(messages: Sequence[Message], parts: Sequence[_Part]) -> Parcel:
+    records = [at for at, part in enumerate(parts) for _ in part.times]
+    meters = [parts[at].meters for at in records]
     return Parcel(
-        np.array(times, np.int64),
-        np.array([message.clock for message in messages], np.int64),
+        np.array(records, np.int64),
+        np.array([time for part in parts for time in part.times], np.int64),
+        np.array([messages[at].clock for at in records], np.int64),
         np.array([0, *itertools.accumulate(map(len, meters))], np.int64),
         np.concatenate(meters),
-        np.frombuffer(bytearray().join(values), "<f8"),
+        np.frombuffer(bytearray().join([part.values for part in parts]), "<f8"),
     )

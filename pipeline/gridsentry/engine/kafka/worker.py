@@ -9,6 +9,7 @@ import socket
 import tempfile
 import time
 from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from gridsentry.engine.kafka.group import SESSION_SECONDS, Group
 from gridsentry.engine.kafka.intake import Intake
 from gridsentry.engine.kafka.memory import return_freed_memory, share_heaps
 from gridsentry.engine.kafka.monitoring import Vitals, serving
+from gridsentry.engine.kafka.pacer import Pacer
 from gridsentry.engine.kafka.parcels import Packer
 from gridsentry.engine.kafka.progress import progress_of
 from gridsentry.engine.kafka.recovery import AREA, CONCENTRATOR, Recovery
@@ -34,6 +36,7 @@ _CHECKPOINT_SECONDS = 1.0
 _PROBE_SECONDS = 0.2
 _STOP_SECONDS = 4.0
 _TIDY_SECONDS = 3.0
+_THREADS = 12
 _log = logging.getLogger("gridsentry")
 
 
@@ -92,10 +95,11 @@ class _Worker:
     ) -> None:
         self._plan, self._cluster, self._topics = plan, cluster, topics
         self._vitals, self._on_assigned = vitals, on_assigned
-        self._writer, self._packer = Writer(cluster), Packer(plan.site)
+        self._loop, self._packer = asyncio.get_running_loop(), Packer(plan.site)
+        self._writer = Writer(cluster, on_written=self._pass_on)
         self._write = partial(topics.write, self._writer)
         self._recovery = Recovery(plan, cluster, topics, self._write, replay=replay)
-        self._stopped: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._stopped: asyncio.Future[None] = self._loop.create_future()
         self._assignments = asyncio.Queue[tuple[set[Place], bool]]()
         self._feeding: list[asyncio.Task[None]] = []
         self._feed([])
@@ -106,16 +110,26 @@ class _Worker:
         self._assignments.put_nowait((places, was_away))
 
     def offer(self, message: Message) -> None:
-        self._follower.offer(message)
+        try:
+            self._follower.offer(message)
+        except Exception as failure:
+            self._stop(failure)
+
+    def _pass_on(self, message: Message) -> None:
+        """What the cluster has taken for a stage of this worker need not wait to be read back."""
+        if self._follower.follows(message.place):
+            self._loop.call_soon_threadsafe(self.offer, message)
 
     async def serve(self, group: Group) -> None:
-        loop = asyncio.get_running_loop()
+        # Most of the chores keep a thread waiting, however few cores there are.
+        self._loop.set_default_executor(ThreadPoolExecutor(_THREADS))
         for number in (signal.SIGINT, signal.SIGTERM):
-            loop.add_signal_handler(number, self._stop)
+            self._loop.add_signal_handler(number, self._stop)
         work = (
             group.run(),
             self._take_assignments(),
             self._probe(),
+            self._attend(),
             self._save_regularly(),
             _tidy(),
         )
@@ -176,7 +190,12 @@ class _Worker:
         self._tasks = self._vitals.tasks = tasks
         concentrators = [task for task in tasks if task.role.kind == CONCENTRATOR]
         self._intake = Intake(
-            self._cluster, self._topics, self._packer, concentrators, lambda: self._away_at
+            self._cluster,
+            self._topics,
+            self._packer,
+            Pacer(tasks),
+            concentrators,
+            lambda: self._away_at,
         )
         self._follower = Follower(self._cluster, [t for t in tasks if t not in concentrators])
         feeds = (self._intake, self._follower) if tasks else ()
@@ -193,6 +212,10 @@ class _Worker:
             await asyncio.sleep(_PROBE_SECONDS)
             intake.hear_of(ends, asked)
             follower.hear_of(ends)
+
+    async def _attend(self) -> None:
+        while True:
+            await off_loop(lambda: self._writer.attend(_PROBE_SECONDS))
 
     async def _save_regularly(self) -> None:
         while True:

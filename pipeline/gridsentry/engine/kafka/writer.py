@@ -1,7 +1,7 @@
 """Writing records."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,31 +10,42 @@ from confluent_kafka import (
     Producer,
 )
 
-from gridsentry.engine.kafka.cluster import Cluster, Place
+from gridsentry.engine.kafka.cluster import Cluster, Message, Place
 from gridsentry.errors import GridSentryError
 
 
 class Writer:
-    """Writes in order and exactly once per send, or fails."""
+    """Writes in order and exactly once per send, or fails.
 
-    def __init__(self, cluster: Cluster, patience: float = 300.0) -> None:
-        self._address = cluster.address
+    `on_written` gets each record that the cluster has taken, in the thread that attends or flushes.
+    """
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        patience: float = 300.0,
+        on_written: Callable[[Message], None] | None = None,
+    ) -> None:
+        self._address, self._on_written = cluster.address, on_written
         self._failure: object = None
         self._producer = Producer(
             {
                 **cluster.client_settings,
                 "enable.idempotence": True,
                 "acks": "all",
-                "linger.ms": 1,
+                "linger.ms": 0 if on_written else 1,
                 "message.timeout.ms": int(patience * 1000),
                 "queue.buffering.max.kbytes": 65536,
-                "delivery.report.only.error": True,
-                "on_delivery": self._note_failure,
+                "delivery.report.only.error": on_written is None,
+                "on_delivery": self._hear,
             }
         )
 
-    def _note_failure(self, error: Any, message: Any) -> None:
-        self._failure = self._failure or f"{message.topic()}: {error.str()}"
+    def _hear(self, error: Any, raw: Any) -> None:
+        if error:
+            self._failure = self._failure or f"{raw.topic()}: {error.str()}"
+        elif self._on_written:
+            self._on_written(Message(raw.topic(), raw.partition(), raw.offset(), raw.value()))
 
     def _check(self) -> None:
         if self._failure:
@@ -51,10 +62,10 @@ class Writer:
             except KafkaException as error:
                 self._failure = f"{place[0]}: {error.args[0].str()}"
 
-    def attend(self) -> None:
-        """For a sender that seldom flushes: hear of any failure."""
+    def attend(self, patience: float = 0.0) -> None:
+        """For a sender that seldom flushes: hear what has become of its records."""
         with self._noting_failure():
-            self._producer.poll(0)
+            self._producer.poll(patience)
 
     def flush(self, patience: float = float("inf")) -> bool:
         """Whether all that was sent has been delivered in that many seconds."""
