@@ -1,7 +1,6 @@
 """A real Apache Kafka on this machine's loopback: each node is both broker and controller."""
 
 import base64
-import os
 import shutil
 import socket
 import subprocess
@@ -61,12 +60,7 @@ class LocalBroker:
         self._folder, self._port = folder.absolute(), free_port(port)
         self._quorum, self._node = quorum or Quorum((free_port(),)), node
         self._extra = properties or {}
-        self._java = [
-            find_java(),
-            "-Xmx768m",
-            "-XX:+UseSerialGC",
-            *os.environ.get("JX", "").split(),
-        ]
+        self._java = [find_java(), "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
         self._java += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", f"{kafka_jars()}/*"]
         # Linux's setpriv ends the broker with us, even if we are killed outright.
         if setpriv := shutil.which("setpriv"):
