@@ -31,6 +31,11 @@ def compiled_in_place(function: _Function) -> _Function:
     return cast(_Function, _jit(_nrt=False)(function))
 
 
+def kernel_part(function: _Function) -> _Function:
+    """As `compiled_in_place`, for one that only kernels call. It is cached as a part of those."""
+    return cast(_Function, _jit(_nrt=False, cache=False, no_cpython_wrapper=True)(function))
+
+
 def compiled_sums(function: _Function) -> _Function:
     """As `compiled`, but sums may be taken in any fixed order, which lets them be vectorised."""
     return cast(_Function, _jit(fastmath={"reassoc", "contract"})(function))
@@ -55,7 +60,7 @@ def _gather(values: NDArray[_Item], columns: Ints, taken: NDArray[_Item]) -> Non
             taken[row, at] = values[row, np.uint64(columns[at])]
 
 
-@compiled_in_place
+@kernel_part
 def largest_size(values: Floats, among: Mask) -> float:
     """The largest size, passing over NaN."""
     # Floats that are not negative order as their bits do, and a maximum of integers vectorises.

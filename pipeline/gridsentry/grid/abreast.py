@@ -6,7 +6,7 @@ it makes no difference how many are taken together.
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Mask, compiled, compiled_in_place
+from gridsentry.arrays import Floats, Mask, compiled, kernel_part
 from gridsentry.grid.equations import Equations, evaluate_abreast
 from gridsentry.grid.factor import Pattern
 
@@ -51,14 +51,14 @@ def solve_abreast(
     return scans
 
 
-@compiled_in_place
+@kernel_part
 def _transpose(source: Floats, target: Floats) -> None:
     for row in range(source.shape[1]):
         for column in range(source.shape[0]):
             target[row, column] = source[column, row]
 
 
-@compiled_in_place
+@kernel_part
 def _find_step(
     pattern: Pattern,
     jacobian: Floats,
@@ -102,7 +102,7 @@ def _find_step(
                 step[at, scan] -= multiplier * step[other, scan]
 
 
-@compiled_in_place
+@kernel_part
 def _take_step(
     pattern: Pattern,
     jacobian: Floats,

@@ -19,6 +19,7 @@ from gridsentry.arrays import (
     compiled,
     compiled_in_place,
     inlined,
+    kernel_part,
 )
 
 ACTIVE, REACTIVE, MAGNITUDE, ANGLE = range(4)
@@ -44,7 +45,7 @@ class Equations(NamedTuple):
     is_firm: Mask
 
 
-@compiled_in_place
+@kernel_part
 def wrap(angle: float) -> float:
     return angle - 2.0 * math.pi * math.floor(angle / (2.0 * math.pi) + 0.5)
 
@@ -113,7 +114,7 @@ def evaluate_abreast(equations: Equations, states: Floats, values: Floats) -> No
     _values_abreast(equations, voltage, (np.empty(scans), np.empty(scans)), values)
 
 
-@compiled_in_place
+@kernel_part
 def _voltages_abreast(linear: bool, states: Floats, real: Floats, imaginary: Floats) -> None:
     for at in range(len(real)):
         if linear:
@@ -139,7 +140,7 @@ def _unit_phasor(angle: float) -> tuple[float, float]:
     return cosine, sine
 
 
-@compiled_in_place
+@kernel_part
 def _values_abreast(
     equations: Equations,
     voltage: tuple[Floats, Floats],

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridsentry.arrays import Floats, compiled
+from gridsentry.arrays import Floats, compiled, kernel_part
 from gridsentry.grid.estimator import Projection
 from gridsentry.grid.factor import Pattern
 from gridsentry.grid.model import MeasurementModel
@@ -54,7 +54,7 @@ def _take_explained(
             _add_product(errors, row, -1.0, jacobians, entry, steps, column[entry])
 
 
-@compiled
+@kernel_part
 def _add_product(
     target: Floats, row: int, sign: float, matrix: Floats, entry: int, source: Floats, other: int
 ) -> None:

@@ -11,7 +11,7 @@ from gridsentry.arrays import (
     Mask,
     compiled,
     compiled_in_place,
-    compiled_sums,
+    kernel_part,
     largest_size,
 )
 from gridsentry.grid.abreast import solve_abreast
@@ -102,7 +102,7 @@ def linearise(equations: Equations, pattern: Pattern, work: Workspace) -> None:
     find_leverage(pattern, work.jacobian, work.factor, work.leverage)
 
 
-@compiled_in_place
+@kernel_part
 def _find_errors(equations: Equations, scan: Floats, value: Floats, errors: Floats) -> None:
     """Reading less value, in sigmas."""
     function, precision = equations.function, equations.precision
@@ -111,7 +111,7 @@ def _find_errors(equations: Equations, scan: Floats, value: Floats, errors: Floa
         errors[row] = (wrap(gap) if function[row] == ANGLE else gap) * precision[row]
 
 
-@compiled_in_place
+@kernel_part
 def _turn_with_phasors(equations: Equations, work: Workspace, scan: Floats, wanted: Mask) -> None:
     """Off nominal frequency all angles rotate together, by any amount between two scans."""
     function, is_current, at_bus = equations.function, equations.is_current, equations.at_bus
@@ -127,7 +127,7 @@ def _turn_with_phasors(equations: Equations, work: Workspace, scan: Floats, want
             state[width * at] += angle
 
 
-@compiled_sums
+@kernel_part
 def _pull_home(linear: bool, state: Floats, start: Floats, damping: Floats, step: Floats) -> None:
     """Start the step with a faint pull towards the typical state, so that no unseen one drifts."""
     turn, buses = 0.0, len(state) // 2
@@ -139,7 +139,7 @@ def _pull_home(linear: bool, state: Floats, start: Floats, damping: Floats, step
         step[at] = 0.0 if linear else _LEAK * damping[at] * (home - state[at])
 
 
-@compiled_in_place
+@kernel_part
 def _choose_rows(is_current: Mask, phasor: Complexes, wanted: Mask, late: bool, used: Mask) -> bool:
     """Mark the meters to use, and say whether those have changed."""
     changed = False
@@ -152,14 +152,14 @@ def _choose_rows(is_current: Mask, phasor: Complexes, wanted: Mask, late: bool, 
     return changed
 
 
-@compiled_in_place
+@kernel_part
 def _copy(source: Floats, target: Floats) -> None:
     """Assigning to a slice takes seconds to compile."""
     for at in range(len(source)):
         target[at] = source[at]
 
 
-@compiled_in_place
+@kernel_part
 def _settle(
     equations: Equations,
     pattern: Pattern,
@@ -204,7 +204,7 @@ def _settle(
     return False
 
 
-@compiled
+@kernel_part
 def _recover(
     equations: Equations,
     pattern: Pattern,
@@ -212,10 +212,10 @@ def _recover(
     scan: Floats,
     wanted: Mask,
     tolerance: float,
-    last_good: Floats,
+    scratch: tuple[Floats, Floats, Mask],
 ) -> bool:
     """Start afresh, then without the readings that jumped most: a wild one must not blind us."""
-    jump, easy = np.empty(len(scan)), np.empty(len(scan), np.bool_)
+    last_good, jump, easy = scratch
     _copy(last_good, work.state)
     _turn_with_phasors(equations, work, scan, wanted)
     evaluate(equations, work.state, work.voltage, work.phasor, work.value)
@@ -239,7 +239,7 @@ def _recover(
     return False
 
 
-@compiled_in_place
+@kernel_part
 def _standardise(
     errors: Floats,
     leverage: Floats,
@@ -259,7 +259,7 @@ def _standardise(
         reach[row] = 0.0 if untested else spread if inside else inverse
 
 
-@compiled_in_place
+@kernel_part
 def _with_same_meters(readings: Floats, trusted: Mask, used: Mask) -> int:
     """How many of the first scans want just the meters that are in use."""
     for index in range(len(readings)):
@@ -287,6 +287,7 @@ def track(
     and tested against it.
     """
     wanted, last_good = np.empty(len(trusted), np.bool_), np.empty(len(work.state))
+    scratch = (last_good, np.empty(len(trusted)), np.empty(len(trusted), np.bool_))
     tolerance, gross, abreast = limits
     linearised = (work.point, work.at_point, work.jacobian, work.factor, work.used)
     # The scans before `settled` have been solved abreast, and those before `tried` tried.
@@ -314,7 +315,7 @@ def track(
             solved = (
                 index < settled
                 or _settle(equations, pattern, work, scan, wanted, tolerance)
-                or _recover(equations, pattern, work, scan, wanted, tolerance, last_good)
+                or _recover(equations, pattern, work, scan, wanted, tolerance, scratch)
             )
             if not solved:
                 break
@@ -333,7 +334,8 @@ def track(
         _copy(work.value, out.fitted[index])
         _copy(work.state, out.states[index])
         if not solved:
-            residual[:] = out.fitted[index] = out.states[index] = math.nan
+            for unknown in (residual, out.fitted[index], out.states[index]):
+                unknown[:] = math.nan
             reach[:], work.used[:] = 0.0, False
             _copy(last_good, work.state)
             _copy(last_good, work.point)

@@ -1,8 +1,11 @@
 """From the false-alarm period that a user asks for to a threshold, by simulation."""
 
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +18,7 @@ from gridsentry.detect.trigger import exact, raisings
 OnShare = Callable[[float], None]
 
 _BLOCK, _RUN = 256, 4
+_MOST_THREADS = 4
 # Aim at a period this many times longer. `signed` adds up a fit's small errors, which its history
 # hides; and heavy tails hold worse than any history has shown.
 _SIGNED_MARGIN, _ROUGH_MARGIN = 1.3, 2.0
@@ -110,17 +114,14 @@ def simulate_curves(
 
     Drawing costs as much as a statistic, so the trials share the scans.
     """
-    normal, blocks = _is_normal(pools), max(trial.blocks for trial in trials)
+    normal = _is_normal(pools)
     totals = [np.zeros((trial.blocks, _BLOCK)) for trial in trials]
-    for done, pool in enumerate(pools):
-        progress(done / len(pools))
-        scope = Scope(pool.residual.shape[1], grid_meters)
-        areas = [_Area(trial.statistic, trial.settings, scope) for trial in trials]
-        draws = _normal_draws(pool.standardised()) if normal else _runs(pool)
-        for block, (residual, reach) in zip(range(blocks), draws, strict=False):
-            for area, total in zip(areas, totals, strict=True):
-                if block < len(total):
-                    total[block] += area.levels(residual, reach)
+    # The kernels let go of the interpreter's lock, so the areas can share the cores.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
+        areas = threads.map(partial(_simulate_area, trials, grid_meters, normal), pools)
+        for done, levels in enumerate(areas, 1):
+            totals = [total + own for total, own in zip(totals, levels, strict=True)]
+            progress(done / len(pools))
     curves = []
     for trial, total in zip(trials, totals, strict=True):
         usual = _SIGNED_MARGIN if trial.statistic is Signed else 1.0
@@ -128,6 +129,21 @@ def simulate_curves(
         curve = curve_of(total.ravel(), trial.settings.step)
         curves.append(replace(curve, log_periods=[value - margin for value in curve.log_periods]))
     return curves
+
+
+def _simulate_area(
+    trials: Sequence[Trial], grid_meters: int, normal: bool, pool: Pool
+) -> list[Floats]:
+    """For each trial, the area's (blocks, scans) levels."""
+    scope = Scope(pool.residual.shape[1], grid_meters)
+    areas = [_Area(trial.statistic, trial.settings, scope) for trial in trials]
+    found = [np.zeros((trial.blocks, _BLOCK)) for trial in trials]
+    draws = _normal_draws(pool.standardised()) if normal else _runs(pool)
+    for block, (residual, reach) in zip(range(max(map(len, found))), draws, strict=False):
+        for area, levels in zip(areas, found, strict=True):
+            if block < len(levels):
+                levels[block] = area.levels(residual, reach)
+    return found
 
 
 def _is_normal(pools: Sequence[Pool]) -> bool:
