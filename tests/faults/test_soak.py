@@ -21,7 +21,7 @@ from tests.support import assert_same_alarms, slow, wait_for
 
 SHORT = [("kill_worker", 5)] * 3 + [("join_and_leave", 12), ("freeze_worker", 13)]
 LONG = {
-    1: [("kill_worker", 5)] * 50
+    1: [("kill_worker", 7)] * 50
     + [("join_and_leave", 15), ("freeze_worker", 20), ("kill_leader", 30)] * 2
     + [("kill_all_workers", 150)],
     3: [("kill_leader", 50)] * 2 + [("kill_worker", 5)] * 2,

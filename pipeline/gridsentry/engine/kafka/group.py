@@ -6,7 +6,9 @@ so those in the checkpoints are the authority, and whatever it does not bring is
 
 import asyncio
 import logging
+import threading
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import faust
@@ -15,6 +17,7 @@ from aiokafka.abc import AbstractTokenProvider
 from aiokafka.errors import KafkaError
 from faust.app.base import BootStrategy
 from faust.auth import OAuthCredentials, SASLCredentials, SSLCredentials
+from mode.threads import ServiceThread, WorkerThread
 
 from gridsentry.engine.kafka.cluster import Cluster, Message, Place
 from gridsentry.engine.kafka.security import Security
@@ -53,6 +56,14 @@ def _credentials(security: Security) -> Any:
         login = {"username": security.username, "password": security.password}
         return SASLCredentials(**login, mechanism=security.mechanism, ssl_context=context)
     return SSLCredentials(context) if context else None
+
+
+@cache
+def _hush_thread_crashes() -> None:
+    """Faust's thread would print its traceback twice, and `Group.run` gives the cause anyway."""
+    usual, log = threading.excepthook, _App.logger.exception
+    ServiceThread.on_crash = lambda _, text, *parts: log("%s", text.format(*parts))
+    threading.excepthook = lambda e: None if isinstance(e.thread, WorkerThread) else usual(e)
 
 
 class Group:
@@ -103,6 +114,7 @@ class Group:
         app.on_partitions_assigned.connect(self._assigned)
 
     async def run(self) -> None:
+        _hush_thread_crashes()
         try:
             await self._app.start()
         except KafkaError as error:
