@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Python compiles what it imports, and keeps that unless it is told not to.
 LAZILY := $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(LAZILY) -c constraints.txt
-KERNELS := $(shell grep -rl '^@compiled' pipeline --include='*.py')
+KERNELS := $(shell grep -rlE '^@(compiled|kernel_part|inlined)' pipeline --include='*.py')
 
 .PHONY: demo install test warm lint bench soak constraints
 

@@ -24,11 +24,11 @@ def main(broker: str, site: str) -> None:
         consumer.assign([TopicPartition(f"{site}.alarms", 0, OFFSET_BEGINNING)])
         while True:
             message = consumer.poll(1.0)
-            if (
-                message is None
-                or message.error()
-                or not (message.value() or b"").startswith(HEADER)
-            ):
+            if message is None:
+                continue
+            if message.error() or not (message.value() or b"").startswith(HEADER):
+                why = message.error() or "a record of another schema, or in a registry's framing"
+                print(f"Skipped: {why}", file=sys.stderr)
                 continue
             alarm = reader.read(avro.io.BinaryDecoder(io.BytesIO(message.value()[len(HEADER) :])))
             # A worker that has crashed may write an alarm again, with the same id.
@@ -38,4 +38,4 @@ def main(broker: str, site: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(*sys.argv[1:]) if len(sys.argv) == 3 else sys.exit(__doc__)

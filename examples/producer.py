@@ -45,4 +45,4 @@ def main(broker: str, site: str, area: str, device: str, *pairs: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(*sys.argv[1:]) if len(sys.argv) > 5 else sys.exit(__doc__)

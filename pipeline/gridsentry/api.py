@@ -72,7 +72,12 @@ def replay(
 
     `report` is a file to write: an HTML page with the evidence and the data quality.
     """
-    sources = _sources(recordings)
+    sources, detectors = (
+        _sources(recordings),
+        [detectors] if isinstance(detectors, str) else detectors,
+    )
+    if workers != 1 and (broker is None or not 1 <= workers <= 64):
+        raise InputError(f"workers is {workers}. Give 1 or, with a broker, up to 64.")
     page = jobs.output_file(None if report is None else Path(report), Path(site), sources)
     opened = jobs.load_site(Path(site)).with_detectors(list(detectors))
     with jobs.opened_recordings(opened, sources) as archive:

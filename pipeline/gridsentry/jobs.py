@@ -7,7 +7,6 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from gridsentry.alerts.report.evidence import Evidence
@@ -22,6 +21,7 @@ from gridsentry.formats.recording import Readings, Recording
 from gridsentry.formats.sources import Source, expand
 from gridsentry.formats.tabular.dates import UnknownOrderError
 from gridsentry.formats.tabular.stamps import Stamps
+from gridsentry.site.doubts import doubts_of, doubts_of_pace
 from gridsentry.site.fit_file import write_fit
 from gridsentry.site.fitting import Progress, fit_history
 from gridsentry.site.folder import (
@@ -35,7 +35,7 @@ from gridsentry.site.folder import (
 from gridsentry.site.plan import Plan
 from gridsentry.site.timing import learn_timing
 from gridsentry.stages.alarm import Alarm
-from gridsentry.times import FOREVER, NEVER, format_duration
+from gridsentry.times import FOREVER, NEVER
 
 # A longer history is sampled, which keeps a fit within memory.
 _MOST_FITTED_VALUES = 8_000_000
@@ -89,55 +89,11 @@ def opened_recordings(
     _log.info("%s", archive.tally)
 
 
-def make_plan(site: Site, recording: Recording | None = None) -> Plan:
-    """Warns when the site has no fit, or the recording does not suit the one that it has."""
-    plan = _plan(site, recording)
-    tell(list(_doubts(plan, recording)))
+def make_plan(site: Site) -> Plan:
+    """Warns when the site has no fit."""
+    plan = Plan(site)
+    tell(list(doubts_of(plan)))
     return plan
-
-
-def _plan(site: Site, recording: Recording | None) -> Plan:
-    timing = learn_timing(recording, site.meters, site.stated_interval) if recording else None
-    return Plan(site, timing)
-
-
-def _doubts(plan: Plan, recording: Recording | None) -> Iterator[str]:
-    site, timing = plan.site, plan.given_timing
-    if site.fit is None and plan.scoring_lanes:
-        yield (
-            f"{site.folder} has no fit, so it runs on the stated sigmas and line data. On real"
-            " readings that gives false alarms, and `transfer` stays off: run `gridsentry fit` on"
-            " clean history."
-        )
-    if not plan.timing_is_known:
-        yield "With no fit and no scan_interval, only equal timestamps form a scan."
-    if recording:
-        yield from _doubts_of_pace(site, recording)
-    if site.fit and timing:
-        found, fitted = (
-            np.median(t.interval_of[~site.is_status]) for t in (timing, site.fit.timing)
-        )
-        if not 0.75 < found / fitted < 1.5:
-            yield (
-                f"The recording has a reading every {format_duration(found)}, and the fit a scan"
-                f" every {format_duration(fitted)}. Readings between scans are skipped, and long"
-                " gaps count as silence: fit at this rate."
-            )
-
-
-def _doubts_of_pace(site: Site, recording: Recording) -> Iterator[str]:
-    read = np.isfinite(recording.values[:, ~site.is_status]).T
-    gaps = [
-        np.diff(recording.times[rows]) for rows in read[:: len(read) // 200 + 1] if rows.sum() > 20
-    ]
-    if (
-        gaps
-        and np.mean([np.quantile(each, 0.9) >= 2 * np.quantile(each, 0.2) for each in gaps]) > 0.3
-    ):
-        yield (
-            "Many meters' readings come at uneven times. If the export stores a value only when it"
-            " changes, give --on-change with the scan interval."
-        )
 
 
 def fit_site(
@@ -150,7 +106,7 @@ def fit_site(
         site, sources, between, lambda rows: progress(f"Read {rows:,} rows", 0.0)
     ) as archive:
         history = archive.sample(max(_MOST_FITTED_VALUES // len(site.meters), _LEAST_FITTED_ROWS))
-        tell(list(_doubts_of_pace(site, history)))
+        tell(list(doubts_of_pace(site, history)))
         site = fit_history(site, history, progress)
     assert site.fit
     write_fit(site.folder / FIT_FILE, site.fit)
@@ -187,8 +143,9 @@ def replay_site(
     report: Order | None = None,
 ) -> Generator[Alarm, None, None]:
     """A report is written after the last alarm, and not at all if the replay is cut short."""
-    plan = _plan(site, opening := _opening(readings))
-    tell(doubts := list(_doubts(plan, opening)))
+    opening = _opening(readings)
+    plan = Plan(site, learn_timing(opening, site.meters, site.stated_interval))
+    tell(doubts := list(doubts_of(plan, opening)))
 
     def run(readings: Readings, witness: Witness | None) -> Generator[Alarm, None, None]:
         if broker is None:

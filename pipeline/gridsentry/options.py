@@ -1,5 +1,6 @@
 """The base of every table of settings that a user writes."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
@@ -29,3 +30,8 @@ class Options(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, validate_default=True, allow_inf_nan=False
     )
+
+
+def reason_for(fault: Mapping[str, Any]) -> str:
+    """One of a `ValidationError`'s faults, in our words."""
+    return str(fault["msg"]).removeprefix("Value error, ").replace("Input should", "it should")

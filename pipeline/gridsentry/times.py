@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from time import time_ns
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -21,6 +22,11 @@ _SPELLINGS = {
     **dict.fromkeys(["sec", "second", "seconds"], "s"),
 }
 _DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)(?:/([1-9]\d*))?\s*([a-z]+)\s*")
+
+
+def now() -> int:
+    """By this machine's clock."""
+    return time_ns() // 1000
 
 
 def parse_duration(text: str) -> float:

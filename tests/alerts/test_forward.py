@@ -123,6 +123,17 @@ def test_a_refused_alarm_is_kept_and_named_until_it_is_skipped(site, caplog):
     assert "skipped alarm a-raised" in caplog.text
 
 
+def test_a_skipped_alarm_is_left_out_of_the_reminders_too(site, monkeypatch):
+    monkeypatch.setattr(Alertmanager, "reminder_seconds", 0.05)
+    site.write(alarm("skipped"), alarm("b"))
+    with (
+        Receiver() as receiver,
+        site.forwarding(skip=["skipped-raised"], alertmanager=[receiver.url]),
+    ):
+        soon(lambda: len(receiver.requests) > 2)
+    assert not any(b"skipped" in request.body for request in receiver.requests)
+
+
 def test_open_episodes_keep_firing_in_alertmanager_after_a_restart(site, tmp_path, monkeypatch):
     monkeypatch.setattr(Alertmanager, "reminder_seconds", 0.2)
     site.write(alarm("over"), alarm("over", "cleared"), alarm("a"), alarm("a", "updated", "2"))

@@ -7,7 +7,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gridsentry.errors import InputError
+from gridsentry.formats.archive import Archive
+from gridsentry.formats.cases import read_case
 from gridsentry.formats.comtrade import is_comtrade, read_comtrade, rows
+from gridsentry.formats.naming import Naming
+from gridsentry.formats.reading import ReadOptions
+from gridsentry.grid.meters import place_meter
 from gridsentry.times import format_time
 
 CONFIG = """North,relay 7,2013
@@ -351,3 +356,15 @@ def test_the_cut_field_record_is_refused_and_the_mend_works(field_data, tmp_path
         read_comtrade(path)
     (tmp_path / "r.cff").write_bytes(path.read_bytes().replace(b"10000,45600", b"10000,186"))
     assert read_comtrade(tmp_path / "r.cff").values.shape == (186, 96)
+
+
+def test_a_replay_takes_the_stated_zone_and_the_statuses_that_are_meters(tmp_path):
+    (tmp_path / "a.cfg").write_bytes(
+        config("ASCII", (",2013", ",1999"), ("+5h30,+5h30\n0,0\n", ""))
+    )
+    (tmp_path / "a.dat").write_bytes(data())
+    network = read_case("case9").network
+    naming = Naming([place_meter(network, "status", 0, 0, name="S17")], network)
+    found = Archive([tmp_path / "a.cfg"], naming, ReadOptions(timezone="Europe/Berlin"))
+    assert format_time(found.start) == "2020-02-03T09:00:00.25Z"
+    assert next(found.pieces()).values.ravel().tolist() == [0, 1, 0, 1, 0, 1]

@@ -27,11 +27,10 @@ LABELS = st.sampled_from(["Good", "P 1-2/1", "Ünye", '"quoted"', " Bad", "", "7
     st.lists(st.tuples(NUMBERS, LABELS, NUMBERS, NUMBERS), max_size=6),
     st.sampled_from(["2020-07-17 03:20", "1594956000123456789"]),
     st.sampled_from([(",", "."), (";", ","), ("\t", ".")]),
-    st.sampled_from(["\n", "\r\n"]),
 )
-def test_it_reads_what_pandas_reads(rows, time, marks, end):
+def test_it_reads_what_pandas_reads(rows, time, marks):
     rows = [("1", "tag", "2", "3"), *rows]
-    text = end.join(marks[0].join([time, *row]).replace(".", marks[1]) for row in rows).encode()
+    text = "\n".join(marks[0].join([time, *row]).replace(".", marks[1]) for row in rows).encode()
     found, expected = plain_frame(text, 5, *marks), by_pandas(text, *marks)
     found = found.astype(dict.fromkeys(found.select_dtypes("category"), object))
     pd.testing.assert_frame_equal(found, expected, check_exact=True, check_column_type=False)

@@ -20,7 +20,7 @@ from gridsentry.formats.cases import read_case
 from gridsentry.formats.naming import Naming
 from gridsentry.formats.reading import ReadOptions
 from gridsentry.formats.recording import Recording, Retimed
-from gridsentry.formats.tabular import lines
+from gridsentry.formats.tabular import cells, lines
 from gridsentry.grid.meters import place_meter
 from gridsentry.site.meter_list import read_meters
 from gridsentry.times import HOUR, SECOND
@@ -343,3 +343,62 @@ def test_a_meter_list_in_any_kind_of_file(tmp_path, content):
         for m in read_meters(tmp_path / "meters", NETWORK, [])
     ]
     assert found == [("a", 0, "3", ("x", "y"), -1), ("b", -1, "3", (), 1)]
+
+
+STATUS = place_meter(NETWORK, "status", 0, 0, name="BRK")
+
+
+@pytest.mark.parametrize("stamp", ["2020-07-17T03:20:00Z", "Jul 17 2020 03:20"])
+def test_first_rows_with_words_for_values_are_data(tmp_path, stamp):
+    text = f"time,tag,value\n{stamp},BRK,closed\n{stamp},Süd,I/O Timeout\n{stamp},P 1-2/1,5\n"
+    found = archive(tmp_path, text, meters=[*METERS, STATUS])
+    np.testing.assert_array_equal(whole(found).values, [[5, np.nan, 1]])
+    assert found.tally.rows == 3
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_tags_that_look_like_numbers_stay_as_written(tmp_path, monkeypatch, quick):
+    tags = ["0012", "1.10", "1001"]
+    rows = [f"{1594956000 + n},{tag},{n}\n" for n in range(200) for tag in tags]
+    if quick:
+        monkeypatch.setattr(lines, "_PIECE_BYTES", 2000)
+        monkeypatch.setattr(cells, "_LEAST_QUICK_BYTES", 0)
+    meters = [place_meter(NETWORK, "p", 0, name=tag) for tag in tags]
+    found = archive(tmp_path, "time,tag,value\n" + "".join(rows) + "\n# end\n", meters=meters)
+    assert whole(found).values.tolist() == [[n] * 3 for n in range(200)]
+
+
+def test_a_workbooks_numbers_do_not_depend_on_the_decimal_mark(tmp_path):
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    for row in (["time", *IDS], [datetime(2020, 7, 17), 1.045, -12.345]):
+        book.active.append(row)
+    book.save(saved)
+    found = archive(tmp_path, saved.getvalue(), decimal="comma")
+    assert whole(found).values.tolist() == [[1.045, -12.345]]
+
+
+def test_a_column_of_milliseconds_does_not_look_like_the_repeated_hour(tmp_path):
+    rows = [f"2020-10-25 02:30:0{second},{ms},1,2\n" for second in (0, 1) for ms in (0, 500)]
+    found = archive(tmp_path, "time,ms,P 1-2/1,Süd\n" + "".join(rows), timezone="Europe/Berlin")
+    assert np.diff(whole(found).times).tolist() == [500_000] * 3
+
+
+def test_a_guess_at_the_length_of_a_period_is_told(tmp_path):
+    rows = "".join(f"2020,7,17,{period},1,2\n" for period in range(1, 73))
+    found = archive(tmp_path, "Year,Month,Day,Period,P 1-2/1,Süd\n" + rows)
+    assert "a guess that a day has 96 periods" in " ".join(found.tally.notes)
+
+
+def test_a_status_stated_before_the_rows_that_are_kept_still_holds(tmp_path):
+    rows = [f"{1594956000 + n},{n},{ {5: 0, 990: 1}.get(n, '') }\n" for n in range(1000)]
+    (path := tmp_path / "a.csv").write_text("time,Süd,BRK\n" + "".join(rows), "utf-8")
+    naming = Naming([METERS[1], STATUS], NETWORK)
+    later = Archive([path], naming, between=(TIMES[1], TIMES[1] + HOUR))
+    assert whole(later).values[0].tolist() == [30, 0]
+    assert Archive([path], naming).sample(48).values[2].tolist() == [42, 0]
+
+
+def test_retiming_goes_by_whole_scans_and_not_by_rows():
+    uneven = Recording(np.array([0, 1, 2, 10, 11, 12]) * SECOND, np.ones((6, 1)))
+    pieces = Retimed(uneven, 1234 * SECOND, loop=True, pace=10 * SECOND).pieces()
+    assert [next(pieces).start // SECOND for _ in range(2)] == [1230, 1250]

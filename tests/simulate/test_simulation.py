@@ -123,3 +123,9 @@ def test_the_load_follows_a_published_series(field_data):
     published = pd.read_csv(file).query("Month == 7 and Day == 17").iloc[0, 3:].to_numpy(float)
     drawn = -simulation.attacked.values[:, simulation.site.ids.index("P 3")]
     assert drawn == pytest.approx(94.2 * published / published.max(), abs=5)
+
+
+def test_a_count_draws_meters_of_the_kind_that_the_attack_needs():
+    rtu = {"interval": "30s", "status": True}
+    (truth,) = simulated(**SHORT, rtu=rtu, attack=[attack("wrong-status", count=2)]).truth
+    assert [name.split()[0] for name in truth.meters] == ["STATUS", "STATUS"]

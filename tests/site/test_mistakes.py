@@ -34,3 +34,11 @@ def test_loads_given_as_positive_are_refused():
 def test_every_voltage_in_percent_is_pointed_out():
     notes = fit_with(lambda meter: 100 if meter.kind == "v" else 1).notes
     assert any(note.startswith("V 1, V 2") and "percent" in note for note in notes)
+
+
+def test_a_line_that_is_reported_open_is_no_mistake():
+    opened = {"kind": "open", "start": "0s", "line": "2-3/1"}
+    made = simulated(
+        history="1min", duration="2h", rtu={"interval": "30s", "status": True}, event=[opened]
+    )
+    assert not [note for note in fit_history(made.site, made.attacked).notes if "left" in note]

@@ -1,16 +1,21 @@
+from collections import Counter
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 
+from gridsentry.engine.feed import Feed
+from gridsentry.engine.kafka.codec import encode
+from gridsentry.engine.local import LocalEngine
 from gridsentry.site.plan import Plan
-from gridsentry.site.scan_buffer import FRESH, MISSING
+from gridsentry.site.scan_buffer import FRESH, MISSING, ScanBuffer
+from gridsentry.site.timing import Stream, learn_timing
 from gridsentry.stages.area import AreaStage
-from gridsentry.stages.concentrator import Concentrator, device_layout
+from gridsentry.stages.concentrator import Concentrator
 from gridsentry.stages.records import Arrival, Clock, Frame, Levels, Mark, Rejected, Telemetry
 from gridsentry.times import DAY, SECOND
-from tests.support import simulated
+from tests.support import bundled, simulated
 
 START = 1_700_000_000 * SECOND
 
@@ -31,7 +36,7 @@ class Bench:
     def record(self, device, time):
         values = np.ones((1, len(self.site.devices[device])))
         times = np.array([START + round(time * SECOND)])
-        return Telemetry(device, times, values, device_layout(self.site, device))
+        return Telemetry(device, times, values, self.site.senders[device].layout)
 
     def send(self, time, devices=None, but=None, clock=None):
         for device in devices or self.devices:
@@ -209,3 +214,56 @@ def test_bad_telemetry_is_rejected_with_its_reason(bench, change, reason):
 
 def test_a_mark_cannot_end_live_detection(bench):
     assert "no place" in bench.stage.step(Arrival("1", Mark(START, end=True)))[0].reason
+
+
+def test_stamps_far_ahead_are_dropped_while_a_late_device_keeps_a_scan_open(bench):
+    wrong, late = [d for d in bench.devices if bench.site.senders[d].area == "1"][:2]
+    others, written = [d for d in bench.devices if d not in (wrong, late)], []
+    bench.send(0)
+    for time in range(1, 40):
+        bench.send(time, others)
+        bench.send(time - 1, [late], clock=time)
+        bench.send(365 * DAY / SECOND + time, [wrong], clock=time)
+        written += bench.tick(time)
+    assert sum(isinstance(record, Rejected) for record in written) > 30
+    assert len(bench.stage.snapshot()["lanes"][0]["buffer"]["scans"]) < 8
+
+
+def test_slow_meters_are_waited_for_though_fast_ones_open_their_scans():
+    made = simulated(
+        history="3min",
+        duration="1min",
+        rtu={"interval": "10s"},
+        pmu={"buses": [2], "interval": "1s"},
+    )
+    mixed = Plan(made.site, learn_timing(made.history, made.site.meters))
+    engines = LocalEngine(mixed), LocalEngine(mixed, replay=True)
+    fresh = Counter()
+    for batch, _ in Feed(made.site, made.history).replay(1):
+        live = [each for each in batch if isinstance(each.record, Telemetry)]
+        for engine, arrivals in zip(engines, (live, batch), strict=True):
+            for frame in engine.run(arrivals, batch[-1].record.time):
+                for block in frame.blocks if isinstance(frame, Frame) else ():
+                    fresh[engine, block.lane] += (block.scans.marks == FRESH).sum()
+    slow = next(lane.name for lane in mixed.scoring_lanes if lane.stream == 1)
+    assert fresh[engines[0], slow] >= 0.9 * fresh[engines[1], slow] > 0
+
+
+def test_a_narrow_lanes_backlog_is_cut_into_frames_that_kafka_takes():
+    made, waves = bundled("waveform")
+    engine = LocalEngine(waves, replay=True)
+    batches = Feed(made.site, made.attacked).replay()
+    frames = [r for r in engine.run([a for b, _ in batches for a in b]) if isinstance(r, Frame)]
+    assert 800_000 < max(len(encode(frame)) for frame in frames) < 1_000_000
+
+
+@pytest.mark.parametrize("closed_first", [False, True])
+def test_a_status_ends_as_its_latest_says_however_they_come(closed_first):
+    buffer, one = ScanBuffer(Stream(30 * SECOND), np.array([0.0, 30 * SECOND])), np.arange(1)
+    buffer.add(np.array([0]), np.ones((1, 1)), one, one + 1)
+    if closed_first:
+        buffer.close(0)
+    for second, status in ((3, 0.0), (4, 1.0), (3, 0.0)):
+        buffer.add(np.array([second * SECOND]), np.array([[status]]), one, one)
+    buffer.add(np.array([30 * SECOND]), np.ones((1, 1)), one, one + 1)
+    assert buffer.close(1).values[0, 0] == 1

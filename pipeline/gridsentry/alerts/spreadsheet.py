@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from gridsentry.errors import printable
+from gridsentry.formats.outputs import replace_file
 from gridsentry.formats.tables import guarded
-from gridsentry.formats.text import replace_file
 from gridsentry.stages.alarm import Alarm
 
 _COLUMNS = (

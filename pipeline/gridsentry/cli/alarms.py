@@ -1,10 +1,9 @@
-from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from gridsentry.cli.arguments import Broker, Json, SiteFolder
+from gridsentry.cli.arguments import Broker, Json, SiteFolder, until_stopped
 
 
 def alarms(
@@ -18,19 +17,21 @@ def alarms(
     json: Json = False,
 ) -> None:
     """Print the alarms so far."""
-    with suppress(KeyboardInterrupt):
-        from gridsentry.alerts.spreadsheet import Spreadsheet
-        from gridsentry.cli.output import log, print_alarms
-        from gridsentry.engine.kafka.cluster import Cluster
-        from gridsentry.engine.kafka.streams import read_alarms
-        from gridsentry.engine.kafka.topics import Topics
-        from gridsentry.jobs import output_file
-        from gridsentry.site.folder import read_settings
+    from gridsentry.alerts.spreadsheet import Spreadsheet
+    from gridsentry.cli.output import log, print_alarms
+    from gridsentry.engine.kafka.cluster import Cluster
+    from gridsentry.engine.kafka.streams import read_alarms
+    from gridsentry.engine.kafka.topics import Topics
+    from gridsentry.jobs import output_file
+    from gridsentry.site.folder import read_settings
 
-        topics, sheet = Topics(read_settings(site)), Spreadsheet(output_file(csv, site))
-        found = sheet.noting(read_alarms(Cluster(broker), topics, follow=follow))
-        # Being stopped is how following ends. Otherwise it would leave a file with alarms missing.
-        with suppress(KeyboardInterrupt) if follow else nullcontext():
-            if not print_alarms(found, as_json=json):
-                log.info("There are no alarms on %s.", topics.name("alarms"))
-        sheet.save()
+    topics, sheet = Topics(read_settings(site)), Spreadsheet(output_file(csv, site))
+    cluster, topic = Cluster(broker), topics.name("alarms")
+    with until_stopped(follow):
+        if not follow and topic not in cluster.partition_counts():
+            log.warning("%s shows no topic %s. Has a worker run this site there?", broker, topic)
+        elif not print_alarms(
+            sheet.noting(read_alarms(cluster, topics, follow=follow)), as_json=json
+        ):
+            log.info("There are no alarms on %s.", topic)
+    sheet.save()

@@ -1,8 +1,9 @@
 """Arguments that several commands share."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -33,6 +34,11 @@ LogJson = Annotated[
 ]
 
 
+def until_stopped(endless: bool) -> AbstractContextManager[None]:
+    """Being stopped is how endless work ends. Any other has been cut short, and exits with 130."""
+    return suppress(KeyboardInterrupt) if endless else nullcontext()
+
+
 def _speed(text: str | float) -> float:
     try:
         speed = math.inf if text == "max" else float(str(text).removesuffix("x"))
@@ -43,7 +49,11 @@ def _speed(text: str | float) -> float:
     return speed or math.inf
 
 
-Speed = Annotated[
-    float | None,
-    typer.Option(parser=_speed, metavar="X", help="A multiple of real time, or max."),
-]
+def _speed_option(default: str) -> Any:
+    text = "A multiple of real time, or max."
+    return typer.Option(parser=_speed, metavar="X", help=text, show_default=default)
+
+
+FullSpeed = Annotated[float | None, _speed_option("max; 1 with --loop on Kafka")]
+RealSpeed = Annotated[float | None, _speed_option("1")]
+DemoSpeed = Annotated[float | None, _speed_option("24 s for the story; 2 min with --console")]

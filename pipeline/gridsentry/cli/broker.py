@@ -6,7 +6,12 @@ import typer
 
 
 def broker(
-    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any.")] = 9092,
+    port: Annotated[
+        int,
+        typer.Option(
+            min=0, max=65535, metavar="N", help="The port to listen on; 0 picks a free one."
+        ),
+    ] = 9092,
     data: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Keep the topics here between runs.")
     ] = None,
@@ -16,6 +21,6 @@ def broker(
         from gridsentry.cli.output import say
         from gridsentry.engine.kafka.broker import local_broker
 
-        with local_broker(data, port) as running:
+        with local_broker(data, port, lasting=True) as running:
             say(f"Kafka is ready at {running.address}")
             running.wait()

@@ -2,12 +2,12 @@ from typing import Annotated
 
 import typer
 
-from gridsentry.cli.arguments import ScenarioName, Speed
+from gridsentry.cli.arguments import DemoSpeed, ScenarioName
 
 
 def demo(
     scenario: ScenarioName = "ieee118",
-    speed: Speed = None,
+    speed: DemoSpeed = None,
     local: Annotated[bool, typer.Option("--local", help="One process, and no Kafka.")] = False,
     console: Annotated[
         bool, typer.Option("--console", help="Watch in the web console too, until Ctrl-C.")

@@ -17,9 +17,11 @@ def evaluate(
     ] = Path("results"),
     quick: Annotated[bool, typer.Option("--quick", help="A small size, to see it work.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same figures.")] = 1,
-    site: Annotated[Path | None, typer.Option(help="For `site`: a fitted site.")] = None,
+    site: Annotated[
+        Path | None, typer.Option(help="For the experiment named site: a fitted site.")
+    ] = None,
     recording: Annotated[
-        list[Path] | None, typer.Option(help="For `site`: clean readings.")
+        list[Path] | None, typer.Option(help="For that experiment: clean readings.")
     ] = None,
     json: Json = False,
 ) -> None:

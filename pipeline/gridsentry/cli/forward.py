@@ -37,7 +37,7 @@ def forward(
     ] = None,
     tls_ca: Annotated[Path | None, _file("A CA to trust for destinations, in PEM.")] = None,
     tls_cert: Annotated[Path | None, _file("A client certificate for destinations.")] = None,
-    tls_key: Annotated[Path | None, _file("Its key, if that is in another file.")] = None,
+    tls_key: Annotated[Path | None, _file("The key of --tls-cert, if in another file.")] = None,
     log_json: LogJson = False,
     **addresses: list[str] | None,
 ) -> None:

@@ -4,16 +4,22 @@ from typing import Annotated
 
 import typer
 
-from gridsentry.cli.arguments import ScenarioName, Speed
+from gridsentry.cli.arguments import RealSpeed, ScenarioName
+from gridsentry.times import now
 
 
 def pmu(
     scenario: ScenarioName,
-    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any.")] = 4712,
+    port: Annotated[
+        int,
+        typer.Option(
+            min=0, max=65535, metavar="N", help="The port to listen on; 0 picks a free one."
+        ),
+    ] = 4712,
     stream: Annotated[
         int, typer.Option("--id", min=1, max=65534, metavar="N", help="The stream's id.")
     ] = 1,
-    speed: Speed = None,
+    speed: RealSpeed = None,
 ) -> None:
     """Serve a scenario as a C37.118 PMU on loopback, from when a client first asks for data."""
     with suppress(KeyboardInterrupt):
@@ -32,7 +38,7 @@ def pmu(
             say(f"and at {server.udp_address}{option}")
             while not server.listeners:
                 server.serve()
-            recording = simulation.starting_at(time.time_ns() // 1000).attacked
+            recording = simulation.starting_at(now()).attacked
             started, first = time.monotonic(), int(recording.times[0])
             for stamp, frame in source.frames(recording, stream):
                 due = started + (stamp - first) / SECOND / (speed or 1.0)

@@ -10,13 +10,15 @@ def _reading(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text)
 
 
-Timezone = Annotated[str | None, _reading("ZONE", "Of times that name none. By default, UTC.")]
+Timezone = Annotated[
+    str | None, _reading("ZONE", "The zone of timestamps that state none. By default, UTC.")
+]
 DateOrder = Annotated[str | None, _reading("dmy|mdy", "For dates like 01/02/2020.")]
 TimeUnit = Annotated[str | None, _reading("s|ms|us|ns|days", "For times that are plain numbers.")]
 Decimal = Annotated[str | None, _reading("point|comma", "For numbers like 1,234.")]
 Encoding = Annotated[str | None, _reading("NAME", "Of text that is not Unicode, such as cp1251.")]
 OnChange = Annotated[
-    str | None, _reading("INTERVAL", "Only changes are stored: repeat values, say each 2s.")
+    str | None, _reading("INTERVAL", "For exports of changes only: the scan interval, such as 2s.")
 ]
 From = Annotated[str | None, _reading("TIME", "Leave out what is earlier.", "--from")]
 To = Annotated[str | None, _reading("TIME", "Leave out what is later.", "--to")]

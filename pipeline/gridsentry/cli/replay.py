@@ -1,13 +1,20 @@
 import math
-import time
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from gridsentry import times
 from gridsentry.cli import reading
-from gridsentry.cli.arguments import Json, OptionalBroker, Recordings, SiteFolder, Speed
+from gridsentry.cli.arguments import (
+    FullSpeed,
+    Json,
+    OptionalBroker,
+    Recordings,
+    SiteFolder,
+    until_stopped,
+)
 
 
 def replay(
@@ -28,7 +35,7 @@ def replay(
         int | None,
         typer.Option(min=1, max=64, metavar="N", help="With --broker: processes to run."),
     ] = None,
-    speed: Speed = None,
+    speed: FullSpeed = None,
     loop: reading.Loop = False,
     now: reading.Now = False,
     timezone: reading.Timezone = None,
@@ -50,7 +57,6 @@ def replay(
     from gridsentry.alerts.spreadsheet import Spreadsheet
     from gridsentry.cli.output import log, print_alarms, progress_bar
     from gridsentry.formats.recording import Retimed
-    from gridsentry.times import format_time
 
     page, table = (jobs.output_file(path, site, files) for path in (report, csv))
     if page and page == table:
@@ -64,18 +70,20 @@ def replay(
             opened, files, between, lambda rows: advance(0, f"Read {rows:,} rows")
         ) as archive,
     ):
-        readings = Retimed(archive, time.time_ns() // 1000 if now else None, loop=loop)
+        readings = Retimed(archive, times.now() if now else None, loop=loop, pace=opened.pace)
         advance(0, "Replaying")
         order = jobs.report_order(page, files, archive)
-        alarms = jobs.replay_site(
-            opened, readings, broker, workers or 1, advance, speed or math.inf, order
-        )
-        with closing(alarms):
+        # Looping at full speed would only fill the broker's disk.
+        speed = speed or (1.0 if loop and broker else math.inf)
+        alarms = jobs.replay_site(opened, readings, broker, workers or 1, advance, speed, order)
+        with until_stopped(loop), closing(alarms):
             episodes = print_alarms(sheet.noting(alarms), as_json=json)
+    if loop:
+        return
     sheet.save()
     log.info(
         "Replayed %s to %s. Episodes: %d.",
-        *map(format_time, (readings.start, readings.end)),
+        *map(times.format_time, (readings.start, readings.end)),
         episodes,
     )
     for path in filter(None, (report, csv)):

@@ -1,10 +1,10 @@
-import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from gridsentry.cli.arguments import Json, OptionalBroker, ScenarioName, Speed
+from gridsentry.cli.arguments import Json, OptionalBroker, RealSpeed, ScenarioName
+from gridsentry.times import now
 
 
 def simulate(
@@ -16,21 +16,21 @@ def simulate(
         ),
     ] = None,
     broker: OptionalBroker = None,
-    speed: Speed = None,
+    speed: RealSpeed = None,
     json: Json = False,
 ) -> None:
     """Make telemetry with attacks: as files or, with --broker, on Kafka in real time."""
     if (output is None) == (broker is None):
         raise typer.BadParameter("give either -o FOLDER or --broker ADDR")
     from gridsentry.cli.output import log, print_json, progress_bar, say
-    from gridsentry.cli.publish import connect, send
+    from gridsentry.cli.sending import connect, send
     from gridsentry.engine.feed import Feed
     from gridsentry.engine.kafka.streams import obeying
     from gridsentry.engine.kafka.topics import Topics
     from gridsentry.errors import some_of
     from gridsentry.simulate.families import play, read_scenario
 
-    chosen, cluster = read_scenario(scenario), connect(broker) if broker else None
+    chosen, cluster = read_scenario(scenario), None if broker is None else connect(broker)
     with progress_bar("Simulating") as advance:
         simulation = play(chosen)
         if output:
@@ -38,7 +38,7 @@ def simulate(
             simulation.write(output)
             log.info("Wrote site, history.csv.gz, attacked.csv.gz and truth.json in %s.", output)
     if cluster:
-        simulation = simulation.starting_at(time.time_ns() // 1000)
+        simulation = simulation.starting_at(now())
     for attack in (truth.to_json() for truth in simulation.truth):
         if json:
             print_json(attack)

@@ -29,7 +29,7 @@ def topics(
 
     listed = Topics(read_settings(site))
     rights = grants(listed, principal or ()) if acls or apply or principal else []
-    if broker:
+    if broker is not None:
         cluster = Cluster(broker)
         log.info("Topics made or widened: %d.", len(listed.create(cluster)))
         if apply:

@@ -24,7 +24,7 @@ from gridsentry.simulate.simulation import BaseScenario, Simulation
 from gridsentry.site.fitting import fit_history
 from gridsentry.site.plan import Plan
 from gridsentry.stages.records import Record
-from gridsentry.times import SECOND, format_duration
+from gridsentry.times import SECOND, format_duration, now
 
 _WORKERS = 2
 _PLAYING_SECONDS = 24.0
@@ -74,7 +74,7 @@ def run_demo(
 def _in_process(plan: Plan, simulation: Simulation, speed: float) -> Iterator[list[Record]]:
     engine, feed = LocalEngine(plan), Feed(plan.site, simulation.attacked)
     for batch, _ in feed.live(speed, simulation.delays):
-        written = engine.run(batch, time.time_ns() // 1000)
+        written = engine.run(batch, now())
         feed.obey(written)
         yield written
 

@@ -11,7 +11,6 @@ from gridsentry.detect.base import Command
 from gridsentry.engine.throttle import Throttle
 from gridsentry.formats.recording import Readings, Recording
 from gridsentry.site.folder import Site
-from gridsentry.stages.concentrator import device_layout
 from gridsentry.stages.records import Arrival, Mark, Telemetry
 from gridsentry.times import SECOND
 
@@ -32,10 +31,7 @@ class Feed:
 
     def __init__(self, site: Site, readings: Readings) -> None:
         self._readings = readings
-        self._devices = [
-            (name, site.meters[meters[0]].area, device_layout(site, name), np.array(meters))
-            for name, meters in site.devices.items()
-        ]
+        self._devices = list(site.senders.items())
         widest = max(map(len, site.devices.values()))
         most = min(_MOST_VALUES_A_RECORD // widest, _MOST_VALUES_A_BATCH // len(site.meters))
         self._rows = int(np.clip(most, 1, _MOST_ROWS_A_BATCH))
@@ -58,7 +54,7 @@ class Feed:
                 self._throttles[record.device].obey(record)
 
     def _record(self, device: int, part: Recording) -> list[Arrival]:
-        name, area, layout, meters = self._devices[device]
+        name, (area, layout, _, meters) = self._devices[device]
         times, values = part.times, part.values.take(meters, axis=1)
         if name in self._throttles or any_of(np.isnan(values)):
             read = np.flatnonzero(~np.isnan(values).all(axis=1))
@@ -73,7 +69,7 @@ class Feed:
 
     def replay(self, rows: int | None = None, speed: float = math.inf) -> Iterator[Batch]:
         """In time order, with the marks that make a replay repeatable."""
-        areas, rows = sorted({area for _, area, _, _ in self._devices}), rows or self._rows
+        areas, rows = sorted({sender.area for _, sender in self._devices}), rows or self._rows
         clock, pieces = _Clock(self._readings.start, speed), self._readings.pieces()
         piece = next(pieces, None)
         while piece is not None:

@@ -15,7 +15,6 @@ from gridsentry.errors import MOST_LISTED, InputError, did_you_mean, some_of
 from gridsentry.formats.c37118.capture import describe_losses
 from gridsentry.formats.sheet import Sheet
 from gridsentry.site.folder import Site
-from gridsentry.stages.concentrator import device_layout
 from gridsentry.stages.records import Arrival, Telemetry
 
 _MOST_WAITING = 4096
@@ -89,9 +88,8 @@ class _Wiring:
             if own := [meter for meter in meters if meter in fed]:
                 columns, factors = map(np.array, zip(*(fed[meter] for meter in own), strict=True))
                 ids = () if own == meters else tuple(site.ids[meter] for meter in own)
-                layout = "" if ids else device_layout(site, device)
-                area = site.meters[own[0]].area
-                self._devices.append((device, area, layout, ids, columns, factors))
+                area, layout = site.senders[device][:2]
+                self._devices.append((device, area, "" if ids else layout, ids, columns, factors))
 
     def fits(self, sheet: Sheet) -> bool:
         return self._channels == (sheet.names, sheet.units)

@@ -12,7 +12,7 @@ from gridsentry.evaluate.delay import OURS, SIZES, delay_columns
 from gridsentry.evaluate.results import Plot, Result, Run, mean, period, share
 from gridsentry.formats.recording import Recording
 from gridsentry.site.plan import Plan
-from gridsentry.stages.alarm import RAISED, Alarm
+from gridsentry.stages.alarm import CLEARED, RAISED, Alarm
 from gridsentry.stages.records import Levels, Record
 from gridsentry.times import SECOND
 
@@ -63,7 +63,7 @@ def headline(run: Run) -> list[Result]:
                 random.standard_normal((_CLEAN_SCANS + _LONGEST[size], bench.meters)),
             )
             errors[_CLEAN_SCANS:] += offsets
-            alarms = (r for r in _play(plan, errors) if isinstance(r, Alarm))
+            alarms = (r for r in _play(plan, errors) if isinstance(r, Alarm) and r.state != CLEARED)
             first = next((a for a in alarms if a.time >= _CLEAN_SCANS * _INTERVAL), None)
             delays.append(first.time / _INTERVAL - _CLEAN_SCANS + 1 if first else np.inf)
             named.append(

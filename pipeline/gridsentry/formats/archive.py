@@ -43,6 +43,7 @@ class Archive:
         self._runs, self.tally, self._counted = Runs(), Tally(), False
         weakref.finalize(self, self._runs.close)
         self._heard = np.zeros(len(naming.meters), bool)
+        self._statuses = np.flatnonzero([meter.kind == "status" for meter in naming.meters])
         self._unmatched: dict[str, None] = {}
         for source in expand(sources, self.tally):
             label = str(source) if isinstance(source, Path) else "The DataFrame"
@@ -130,25 +131,26 @@ class Archive:
 
     def _pieces(self, tally: Tally) -> Iterator[Recording]:
         merged = self._runs.merged(len(self._heard), tally)
+        held = np.full(len(self._statuses), np.nan)
         for times, values in (
             _held(merged, self._options.on_change) if self._options.on_change else merged
         ):
-            rows = slice(
-                int(times.searchsorted(self._between[0])),
-                int(times.searchsorted(self._between[1], "right")),
-            )
-            tally.skipped["times outside --from and --to"] += len(times) - len(times[rows])
-            if len(times[rows]):
-                yield Recording(times[rows], np.where(np.isinf(values[rows]), np.nan, values[rows]))
+            piece = Recording(times, np.where(np.isinf(values), np.nan, values))
+            if self._between != (NEVER, FOREVER):
+                inside = (times >= self._between[0]) & (times <= self._between[1])
+                piece = piece.rows(inside, self._statuses, held)
+            tally.skipped["times outside --from and --to"] += len(times) - len(piece.times)
+            if len(piece.times):
+                yield piece
 
     def sample(self, most_rows: int) -> Recording:
         """All of it or, if that is too much, runs of rows spread evenly through it."""
         rows = sum(len(piece.times) for piece in self.pieces())
         period, run = -(-rows // _MOST_RUNS_SAMPLED), max(most_rows // _MOST_RUNS_SAMPLED, 1)
-        parts, done = [], 0
+        parts, done, held = [], 0, np.full(len(self._statuses), np.nan)
         for piece in self.pieces():
             kept = (np.arange(done, done + len(piece.times)) % period < run) | (rows <= most_rows)
-            parts.append(Recording(piece.times[kept], piece.values[kept]))
+            parts.append(piece.rows(kept, self._statuses, held))
             done += len(piece.times)
         return Recording.joined(parts)
 

@@ -1,4 +1,4 @@
-"""Finding out, before any work is done, that a result cannot or must not be written."""
+"""Writing a result whole, and finding out before any work that it cannot or must not be."""
 
 import os
 import tempfile
@@ -37,3 +37,16 @@ def _is_part_of(target: Path, source: Path) -> bool:
     """A COMTRADE record is several files with one stem."""
     twins = str(target.with_suffix("")).casefold() == str(source.with_suffix("")).casefold()
     return target.samefile(source) or (twins and is_comtrade(target) and is_comtrade(source))
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    """Write all of it or none, so that an interruption leaves the old file whole."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

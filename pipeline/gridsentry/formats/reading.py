@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, ValidationError, field_validator
 
 from gridsentry.errors import InputError
-from gridsentry.options import Options, PositiveDuration
+from gridsentry.options import Options, PositiveDuration, reason_for
 
 TimeUnit = Literal["s", "ms", "us", "ns", "days"]
 
@@ -82,6 +82,6 @@ def with_flags(options: ReadOptions, flags: Mapping[str, str]) -> ReadOptions:
         given = ReadOptions.model_validate(flags)
     except ValidationError as error:
         fault = error.errors()[0]
-        reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        reason = reason_for(fault)
         raise InputError(f"--{str(fault['loc'][0]).replace('_', '-')}: {reason}.") from None
     return options.model_copy(update={name: getattr(given, name) for name in flags})

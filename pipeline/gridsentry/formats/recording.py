@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints
+from gridsentry.arrays import Floats, Ints, Mask
 from gridsentry.formats.tables import guarded
 from gridsentry.times import format_time
 
@@ -41,6 +41,19 @@ class Recording:
     def __getitem__(self, rows: slice) -> "Recording":
         return Recording(self.times[rows], self.values[rows])
 
+    def rows(self, kept: Mask, statuses: Ints, held: Floats | None = None) -> "Recording":
+        """A status that is stated in a row left out goes into the next one kept.
+
+        `held` carries those columns' last values from one piece to the next.
+        """
+        held = np.full(len(statuses), np.nan) if held is None else held
+        stated = np.vstack([held, self.values[:, statuses]])
+        latest = np.maximum.accumulate(~np.isnan(stated) * np.arange(len(stated))[:, None])
+        filled, values = np.take_along_axis(stated, latest, axis=0), self.values[kept]
+        first = (kept & ~np.r_[False, kept[:-1]])[kept]
+        values[np.ix_(first, statuses)], held[:] = filled[1:][kept][first], filled[-1]
+        return Recording(self.times[kept], values)
+
     def write_csv(self, path: Path, ids: Sequence[str]) -> None:
         """Gzipped, and the same bytes for the same readings."""
         with gzip.GzipFile(path, "wb", 1, mtime=0) as raw, io.TextIOWrapper(raw, "utf-8") as file:
@@ -65,12 +78,20 @@ class Readings(Protocol):
 class Retimed:
     """Readings moved to start about `at`, and perhaps repeated for ever, by whole scans."""
 
-    def __init__(self, readings: Readings, at: int | None = None, *, loop: bool = False) -> None:
+    def __init__(
+        self,
+        readings: Readings,
+        at: int | None = None,
+        *,
+        loop: bool = False,
+        pace: float | None = None,
+    ) -> None:
+        """`pace` is the interval of the slowest scans. By default, it is that of the rows."""
         gaps = np.diff(next(readings.pieces()).times)
-        step = float(np.median(gaps)) if len(gaps) else 1e6
+        step = pace or (float(np.median(gaps)) if len(gaps) else 1e6)
         self._readings, self._loop = readings, loop
         self._shift = 0 if at is None else round((at - readings.start) // step * step)
-        self._period = round(readings.end - readings.start + step)
+        self._period = round(((readings.end - readings.start) / step + 0.01) // 1 * step + step)
         self.start, self.end = readings.start + self._shift, readings.end + self._shift
 
     def pieces(self) -> Iterator[Recording]:

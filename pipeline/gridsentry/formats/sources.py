@@ -15,7 +15,7 @@ from gridsentry.formats.packing import is_clutter, members
 from gridsentry.formats.reading import ReadOptions, Tally
 from gridsentry.formats.sheet import Sheet
 from gridsentry.formats.tabular.sheets import table_sheets
-from gridsentry.times import SECOND
+from gridsentry.formats.tabular.stamps import Stamps
 
 Source: TypeAlias = Path | pd.DataFrame
 
@@ -54,12 +54,7 @@ def read_sheets(
     if not isinstance(source, Path):
         yield from table_sheets(source, naming, options, tally)
     elif is_comtrade(source):
-        record = read_comtrade(source, encoding=options.encoding)
-        tally.notes += record.notes
-        tally.rows += len(record.seconds)
-        times = record.start + np.rint(record.seconds * SECOND).astype(np.int64)
-        names, units = [c.name for c in record.channels], [c.unit for c in record.channels]
-        yield Sheet(names, units, times, record.values)
+        yield _comtrade_sheet(source, naming, options, tally)
     elif is_capture(source):
         for sheet in read_capture(source, tally.notes):
             tally.rows += len(sheet.times)
@@ -67,3 +62,27 @@ def read_sheets(
     else:
         for member in members(source):
             yield from table_sheets(member, naming, options, tally)
+
+
+def _comtrade_sheet(path: Path, naming: Naming | None, options: ReadOptions, tally: Tally) -> Sheet:
+    """Of the status channels, which can be hundreds, only those that are meters."""
+    record = read_comtrade(path, encoding=options.encoding)
+    tally.notes += record.notes
+    tally.rows += len(record.seconds)
+    times = record.times
+    if record.utc_offset is None:
+        # The recorder's clock runs on evenly, so its start alone settles the zone.
+        start = pd.Series(times[:1].astype("datetime64[us]"))
+        times = times + (Stamps(str(path), options, tally).read(start, "")[0] - times[0])
+    names, units = [c.name for c in record.channels], [c.unit for c in record.channels]
+    wanted = {
+        c.name: at
+        for at, c in enumerate(record.status_channels)
+        if naming and naming.knows(c.name) and c.name not in names
+    }
+    values = (
+        np.hstack([record.values, record.status[:, list(wanted.values())]])
+        if wanted
+        else record.values
+    )
+    return Sheet([*names, *wanted], units + [""] * len(wanted), times, values)

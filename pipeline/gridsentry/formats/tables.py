@@ -60,6 +60,15 @@ def name_key(name: str) -> str:
     return " ".join(tidy(name).casefold().split())
 
 
+def told_apart(names: list[str]) -> list[str]:
+    """The second of a name gets " #2"."""
+    seen, distinct = Counter[str](), []
+    for name in names:
+        seen[key := name_key(name)] += 1
+        distinct.append(name if seen[key] == 1 else f"{name} #{seen[key]}")
+    return distinct
+
+
 def column_key(name: str) -> str:
     return re.sub(r"[ -]", "_", name_key(name))
 

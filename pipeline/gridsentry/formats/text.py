@@ -1,4 +1,4 @@
-"""The one place where a user's file becomes text, and where ours replace an older one."""
+"""The one place where a user's file becomes text."""
 
 import codecs
 import gzip
@@ -109,13 +109,3 @@ def _as_found(data: bytes, unicode: str) -> tuple[str, str]:
         f"it is not UTF-8, and was read as {page}, a guess. "
         "If names look wrong, state the encoding or save it as UTF-8."
     )
-
-
-def replace_file(path: Path, data: bytes) -> None:
-    """Write all of it or none, so that an interruption leaves the old file whole."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        draft.write_bytes(data)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from gridsentry.errors import InputError, did_you_mean, raise_faults
 from gridsentry.formats.text import read_text
+from gridsentry.options import reason_for
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
@@ -47,5 +48,5 @@ def _fault(path: Path, text: str, fault: dict[str, Any], known: list[str]) -> st
         return f"{path}{line}: there is no setting {name!r}.{mend}"
     if fault["type"] == "missing":
         return f"{path}{line}: {name} is missing. Add it."
-    reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    reason = reason_for(fault)
     return f"{path}{line}: {name}: {reason}." if name else f"{path}: {reason}."

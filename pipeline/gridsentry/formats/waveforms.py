@@ -1,6 +1,5 @@
 """A file of sampled waveforms that no site describes: a COMTRADE record, or a table."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from gridsentry.formats.comtrade import is_comtrade, read_comtrade
 from gridsentry.formats.naming import split_unit
 from gridsentry.formats.reading import ReadOptions, Tally
 from gridsentry.formats.sources import read_sheets
-from gridsentry.times import SECOND
+from gridsentry.formats.tables import told_apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,21 +31,12 @@ def read_waveforms(path: Path) -> Waveforms:
     if not is_comtrade(path):
         return _read_table(path)
     record = read_comtrade(path)
-    times = record.start + np.rint(record.seconds * SECOND).astype(np.int64)
+    times = record.times
     if (np.diff(times) <= 0).any():
         raise InputError(f"{path}: its samples are under 1 µs apart. Export it at a lower rate.")
-    names = _distinct([channel.name for channel in record.channels])
+    names = told_apart([channel.name for channel in record.channels])
     units, phases = [c.unit for c in record.channels], [c.phase for c in record.channels]
     return Waveforms(times, record.values, names, units, phases, record.frequency, record.notes)
-
-
-def _distinct(names: list[str]) -> list[str]:
-    """The second of a name gets " #2"."""
-    seen, distinct = Counter[str](), []
-    for name in names:
-        seen[name] += 1
-        distinct.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
-    return distinct
 
 
 def _read_table(path: Path) -> Waveforms:
@@ -64,7 +54,7 @@ def _read_table(path: Path) -> Waveforms:
         )
     values = np.concatenate([sheet.values for sheet in sheets])
     headings = [split_unit(name) for name in sheets[0].names]
-    names = _distinct([name for name, _ in headings])
+    names = told_apart([name for name, _ in headings])
     units = [own or unit for own, (_, unit) in zip(sheets[0].units, headings, strict=True)]
     # Oscilloscopes count from the trigger, so their times start below zero.
     times -= min(int(times[0]), 0)

@@ -58,20 +58,13 @@ class Sensitivities:
         return self.flows(injections)
 
     @cached_property
-    def generation(self) -> Floats:
-        units = self.network.generators
-        return np.bincount(
-            units.bus, units.power.real * units.running, self.network.bus_count
-        ).astype(np.float64)
-
-    @cached_property
     def participation(self) -> Floats:
-        output = np.maximum(self.generation, 0) + 1e-12
+        output = np.maximum(self.network.generation.real, 0) + 1e-12
         return np.asarray(output / output.sum())
 
     @cached_property
     def base_flows(self) -> Floats:
-        surplus = self.generation - self.network.buses.load.real
+        surplus = self.network.generation.real - self.network.buses.load.real
         return self.flows(surplus - self.participation * surplus.sum())
 
     @cached_property

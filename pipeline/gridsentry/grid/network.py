@@ -97,6 +97,13 @@ class Network:
         pair = frozenset((int(self.branches.start[branch]), int(self.branches.end[branch])))
         return self.circuits[pair].index(branch) + 1
 
+    @cached_property
+    def generation(self) -> Complexes:
+        """The case's generation at each bus."""
+        total = np.zeros(self.bus_count, np.complex128)
+        np.add.at(total, self.generators.bus, self.generators.power * self.generators.running)
+        return total
+
     def branch_name(self, branch: int) -> str:
         start, end = self.buses.number[[self.branches.start[branch], self.branches.end[branch]]]
         return f"{start}-{end}/{self.circuit_of(branch)}"

@@ -35,19 +35,11 @@ class PowerFlow:
 
     def _slack_buses(self) -> tuple[Mask, Mask]:
         network, island = self._network, islands(self._network)
-        merit = self._generating * (1 + network.buses.is_slack * 1e9 + np.abs(self.generation))
+        merit = self._generating * (1 + network.buses.is_slack * 1e9 + np.abs(network.generation))
         best_first = np.argsort(-merit, kind="stable")
         heads = best_first[np.unique(island[best_first], return_index=True)[1]]
         heads = heads[self._generating[heads]]
         return np.isin(np.arange(network.bus_count), heads), np.isin(island, island[heads])
-
-    @property
-    def generation(self) -> Complexes:
-        """The case's generation at each bus."""
-        generators = self._network.generators
-        total = np.zeros(self._network.bus_count, np.complex128)
-        np.add.at(total, generators.bus, generators.power * generators.running)
-        return total
 
     def solve(self, injections: Complexes) -> Complexes:
         """(scans, buses) voltages for generation less load; NaN where there is no solution."""
@@ -67,5 +59,5 @@ class PowerFlow:
 def at_base_case(network: Network) -> Network:
     """The network with its own power flow as its voltages, where that has a solution."""
     flow = PowerFlow(network)
-    voltage = flow.solve((flow.generation - network.buses.load)[None])[0]
+    voltage = flow.solve((network.generation - network.buses.load)[None])[0]
     return network.with_voltage(voltage) if np.isfinite(voltage).all() else network

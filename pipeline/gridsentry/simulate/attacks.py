@@ -131,10 +131,17 @@ def _targets(site: Site, attack: Attack, random: np.random.Generator) -> list[in
         chosen = [m for m in chosen if site.meters[m].kind in (kinds or KINDS_READ["ac"])]
     if attack.count is None:
         return list(dict.fromkeys(chosen))
-    # Draw active flows from each area in turn.
-    pool = chosen or [
-        place for place, m in enumerate(site.meters) if m.kind == "p" and m.branch != NO_BRANCH
-    ]
+    # With none named, draw active flows, or the kinds that the attack needs. Areas take turns.
+    is_named = attack.meters or attack.devices or attack.area
+    pool = (
+        chosen
+        if is_named
+        else [
+            place
+            for place, m in enumerate(site.meters)
+            if (m.kind in kinds if kinds else m.kind == "p" and m.branch != NO_BRANCH)
+        ]
+    )
     if attack.count > len(pool):
         raise InputError(f"its count is {attack.count}, and there are {len(pool)} meters to draw.")
     drawn, turn = dict.fromkeys(site.settings.areas, 0), {}

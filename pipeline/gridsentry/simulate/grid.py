@@ -78,7 +78,7 @@ def true_grid(
     wander = autoregress(random.standard_normal((len(times), network.bus_count + 1)), memory)
     factor = 1 + scenario.load.wander * (wander[:, :1] + wander[:, 1:])
     load = network.buses.load * factor * _load_shape(scenario.load, network, times)
-    generation = np.tile(PowerFlow(network).generation, (len(times), 1))
+    generation = np.tile(network.generation, (len(times), 1))
     closed = np.tile(network.branches.closed, (len(times), 1))
     if scenario.load.steps_every:
         _add_steps(network, times, scenario.load.steps_every, load, generation, random)
@@ -90,7 +90,7 @@ def true_grid(
         except InputError as fault:
             raise InputError(f"Event {number} of the scenario: {fault}") from None
 
-    usual = network.buses.load.real.sum() / (PowerFlow(network).generation.real.sum() or 1.0)
+    usual = network.buses.load.real.sum() / (network.generation.real.sum() or 1.0)
     generation *= (load.real.sum(axis=1) / (usual * generation.real.sum(axis=1) + 1e-12))[:, None]
     voltage = np.empty(load.shape, np.complex128)
     for run in runs_of(closed):

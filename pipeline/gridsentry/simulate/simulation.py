@@ -13,7 +13,7 @@ from gridsentry.errors import InputError, some_of
 from gridsentry.formats.cases import Case
 from gridsentry.formats.recording import Recording
 from gridsentry.grid.meters import Meter
-from gridsentry.options import Options, PositiveDuration
+from gridsentry.options import Options, PositiveDuration, reason_for
 from gridsentry.site.folder import Site, first_settings, write_site
 from gridsentry.site.settings import Name, Settings
 from gridsentry.times import format_time
@@ -39,7 +39,8 @@ class BaseScenario(Options):
             return Site(Path(), Settings.model_validate(chosen), case.network, meters)
         except ValidationError as error:
             fault = error.errors()[0]
-            raise InputError(f"The scenario's site.{fault['loc'][0]}: {fault['msg']}.") from None
+            name = ".".join(map(str, ["site", *fault["loc"]]))
+            raise InputError(f"The scenario's {name}: {reason_for(fault)}.") from None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from gridsentry.detect.residual.conditioning import Conditioning
 from gridsentry.detect.residual.thresholds import FalseAlarmCurve
 from gridsentry.detect.residual.transfer import Habits
 from gridsentry.errors import InputError
-from gridsentry.formats.text import replace_file
+from gridsentry.formats.outputs import replace_file
 from gridsentry.site.timing import Stream, Timing
 from gridsentry.state import State, pack, unpack
 

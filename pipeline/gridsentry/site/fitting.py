@@ -60,7 +60,7 @@ def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: 
     plan = Plan(replace(site, fit=None), timing)
     fit = Fit("", site.basis, timing, None, {}, {}, _learn_units(plan, scans, notes))
     if plan.scoring_lanes:
-        fit = _with_residuals(plan, fit, [_thinned(part) for part in scans], notes, progress)
+        fit = _with_residuals(plan, fit, [_thinned(part, site) for part in scans], notes, progress)
     content = hashlib.sha256(pack(asdict(fit))).hexdigest()
     return replace(site, fit=replace(fit, id=digest(content)), notes=notes)
 
@@ -124,15 +124,15 @@ def _leave_out_mistakes(unfitted: Plan, scans: list[Recording], notes: list[str]
         part.values[:, meters[wrong]] = np.nan
 
 
-def _thinned(scans: Recording) -> Recording:
+def _thinned(scans: Recording, site: Site) -> Recording:
     """Evenly spread runs of scans, where the whole history would be too much."""
     most = int(min(_MOST_SCANS, _MOST_VALUES / scans.values.shape[1]))
     if len(scans.times) <= most:
         return scans
     run = max(most // 96, 30)
     starts = np.linspace(0, len(scans.times) - run, max(most // run, 2)).astype(np.int64)
-    rows = np.unique(starts[:, None] + np.arange(run))
-    return Recording(scans.times[rows], scans.values[rows])
+    kept = np.isin(np.arange(len(scans.times)), starts[:, None] + np.arange(run))
+    return scans.rows(kept, np.flatnonzero(site.is_status))
 
 
 def _learn(unfitted: Plan, fit: Fit, scans: list[Recording], progress: Progress) -> Fit:

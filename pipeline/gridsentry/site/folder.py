@@ -4,11 +4,11 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridsentry.arrays import Mask
+from gridsentry.arrays import Ints, Mask
 from gridsentry.detect.registry import SETTINGS, STANDALONE
 from gridsentry.detect.standalone import Unit
 from gridsentry.errors import InputError, raise_faults, some_of
@@ -36,6 +36,15 @@ SETTINGS_FILE = "site.toml"
 METERS_FILE = "meters.csv"
 CASE_FILE = "case.m"
 FIT_FILE = "fit.npz"
+
+
+class Sender(NamedTuple):
+    """A device as its records show it. `layout` is the hash of `ids`."""
+
+    area: str
+    layout: str
+    ids: list[str]
+    meters: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,18 +75,22 @@ class Site:
         return devices
 
     @cached_property
+    def senders(self) -> dict[str, Sender]:
+        senders = {}
+        for name, meters in self.devices.items():
+            ids = [self.ids[meter] for meter in meters]
+            senders[name] = Sender(self.meters[meters[0]].area, digest(*ids), ids, np.array(meters))
+        return senders
+
+    @cached_property
     def basis(self) -> str:
         """A hash of what a fit depends on. Other settings can change with no new fit."""
         settings, network = self.settings, self.network
         lines = [getattr(network.branches, part.name) for part in fields(network.branches)]
         # Rounded, since the last bits of a sine differ from one machine to another.
         grid = [np.round(part + 0.0, 9).tolist() for part in (*lines, network.buses.shunt)]
-        described = attrgetter("id", "kind", "bus", "branch", "sigma", "unit")
-        # The blanks stand for `per_unit`, `device` and `aliases`, which may change.
-        meters = [
-            (*described(m), 0.0, "", m.area, m.firm, m.to_area, m.phase, (), m.sign)
-            for m in self.meters
-        ]
+        placed = attrgetter("id", "kind", "bus", "branch", "area", "firm", "to_area", "phase")
+        meters = [(*placed(m), m.sigma, m.unit, m.sign, f"{m.per_unit:.9g}") for m in self.meters]
         method = (settings.model, settings.projection, settings.overlap_depth)
         return digest(
             network.base_mva, grid, meters, method, settings.scan_interval, self.passive.tolist()
@@ -107,6 +120,13 @@ class Site:
     @property
     def stated_interval(self) -> float | None:
         return self.settings.scan_interval or self.settings.recordings.on_change
+
+    @property
+    def pace(self) -> float | None:
+        """The interval of the slowest scans, if it is known."""
+        return (
+            max(s.interval for s in self.fit.timing.streams) if self.fit else self.stated_interval
+        )
 
     def detector_settings(self, detector: str) -> Any:
         return getattr(self.settings, detector, None) or SETTINGS[detector]()

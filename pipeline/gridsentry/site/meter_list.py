@@ -107,7 +107,10 @@ def _meter(row: dict[str, str], network: Network) -> Meter:
         ):
             if not row.get(column):
                 raise ValueError(f"{column} is empty. A {kind!r} meter needs it.")
-        more = {"to_area": row.get("to_area", ""), "phase": row.get("phase", "").upper()}
+        more = {
+            "to_area": row.get("to_area", "").removesuffix(".0"),
+            "phase": row.get("phase", "").upper(),
+        }
         return off_grid_meter(name, kind, area, sigma=sigma, unit=unit, device=device, **more)
     if not network.bus_count:
         raise ValueError(f"a {kind!r} meter needs a grid case. Give `init` one.")

@@ -1,12 +1,14 @@
 """Finding meters whose sign or unit is wrong: the commonest mistake in a new site."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from gridsentry.arrays import Floats, Mask
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.source import GROSS
+from gridsentry.detect.residual.switches import Switches
 from gridsentry.errors import some_of
 from gridsentry.grid.estimator import Estimator
 from gridsentry.grid.meters import ANGLES
@@ -31,9 +33,13 @@ _FACTORS = {
 
 def find_mistakes(area: AreaModel, values: Floats) -> tuple[Mask, list[str]]:
     """Which meters look wrong throughout an area's input, and a note for each kind of fault."""
-    complete = np.argsort(np.isnan(values).sum(axis=1), kind="stable")[: len(values) // 2]
+    area, values, dead = _in_usual_topology(area, values)
+    complete = np.argsort(np.isnan(values).sum(axis=1), kind="stable")[: (len(values) + 1) // 2]
     rows = np.sort(complete)[:: max(1, len(complete) // _SCANS)]
-    readings, real = area.readings(values[rows]), ~area.model.equations.is_firm
+    readings, real = (
+        np.where(dead, np.nan, area.readings(values[rows])),
+        ~area.model.equations.is_firm,
+    )
     ratios = _wrong_kinds(area, readings[:2])
     estimator, corrected = Estimator(area.model, gross=GROSS), readings / ratios
     sized = real & np.array([meter.kind not in ANGLES for meter in area.meters])
@@ -60,6 +66,15 @@ def find_mistakes(area: AreaModel, values: Floats) -> tuple[Mask, list[str]]:
         )
         faults.setdefault(next(like, other), []).append(area.meters[meter].id)
     return ratios != 1, [f"{some_of(names)}: {fault}." for fault, names in faults.items()]
+
+
+def _in_usual_topology(area: AreaModel, values: Floats) -> tuple[AreaModel, Floats, Mask]:
+    """The longest run with no reported switching: its grid, its values, and its dead meters."""
+    switches = Switches(area)
+    runs = switches.steady_runs(area.statuses(values))
+    run, statuses = max(runs, key=lambda each: each[0].stop - each[0].start)
+    topology = switches.topology_for(statuses)
+    return replace(area, network=topology.model.network), values[run], topology.dead
 
 
 def _typical(values: Floats) -> Floats:

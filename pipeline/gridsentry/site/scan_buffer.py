@@ -21,7 +21,7 @@ _NOTHING_PLACED = (b"", np.zeros((2, 0), np.int64))
 
 # Each meter's own interval, and the stream's interval and phase.
 _Timing = tuple[Floats, float, float]
-# A buffer's values, its scans' times, and each meter's `reached`, late status and that one's scan.
+# A buffer's `_values`, `_times`, `reached`, `_late` and `_stated`.
 _Cells = tuple[Floats, Ints, Ints, Floats, Ints]
 
 
@@ -58,7 +58,7 @@ class ScanBuffer:
         self._last = np.full(len(own_intervals), np.nan)
         # Statuses that came after their scan had closed. They go into the next one.
         self._late = np.full(len(own_intervals), np.nan)
-        # The scan of each one's latest, so that a repeat of an older one cannot undo it.
+        # The time of each one's latest, so that a repeat of an older one cannot undo it.
         self._stated = np.full(len(own_intervals), NEVER)
         self._statuses = np.flatnonzero(own_intervals == 0)
         self._row_of: dict[int, int] = {}
@@ -96,8 +96,8 @@ class ScanBuffer:
     def _places(self, times: Ints, clocks: Ints) -> Ints:
         """(2, times): each one's `_row`, and its scan."""
         if len(times) <= _FEW_TIMES:
-            numbers = list(map(self.stream.scan_at, times.tolist()))
-            return np.array((list(map(self._row, numbers, clocks.tolist())), numbers), np.int64)
+            numbers = list(map(self.stream.scan_at, stamps := times.tolist()))
+            return np.array((list(map(self._row, numbers, stamps, clocks.tolist())), numbers))
         # Most devices of a backlog find their scans open.
         scans, (open_scans, open_rows) = self.stream.scan_of(times), self._in_order()
         rows, unknown = np.empty_like(scans), np.arange(len(scans))
@@ -105,7 +105,8 @@ class ScanBuffer:
             at = open_scans[:-1].searchsorted(scans)
             rows, unknown = open_rows[at], (open_scans[at] != scans).nonzero()[0]
         if len(unknown):
-            rows[unknown] = list(map(self._row, scans[unknown].tolist(), clocks[unknown].tolist()))
+            new = (each[unknown].tolist() for each in (scans, times, clocks))
+            rows[unknown] = list(map(self._row, *new))
         return np.array((rows, scans))
 
     def _in_order(self) -> tuple[Ints, Ints]:
@@ -117,7 +118,7 @@ class ScanBuffer:
             self._sorted = scans[order], np.fromiter(self._row_of.values(), np.int64, count)[order]
         return self._sorted
 
-    def _row(self, scan: int, clock: int) -> int:
+    def _row(self, scan: int, time: int, clock: int) -> int:
         """It opens the scan if need be, and is -1 for a closed one."""
         if scan in self._row_of:
             return self._row_of[scan]
@@ -131,14 +132,16 @@ class ScanBuffer:
             self._opened = np.pad(self._opened, (0, size + 16))
         row = self._row_of[scan] = self._free.pop()
         self._sorted = None
-        self._times[row], self._opened[row] = NEVER, clock
+        # A status or a faster meter can open a scan long before its other readings are due.
+        early = max(self.stream.first_due(scan) - time, 0)
+        self._times[row], self._opened[row] = NEVER, clock + early
         return row
 
     def __len__(self) -> int:
         return len(self._row_of)
 
     def open_scans(self) -> tuple[Ints, Ints]:
-        """Their numbers in order, and the clock at which each was opened."""
+        """Their numbers in order, and the clock from which each one's wait counts."""
         scans, rows = self._in_order()
         return scans, self._opened[rows]
 
@@ -150,9 +153,9 @@ class ScanBuffer:
 
     def discard(self, scans: Ints) -> Ints:
         """Drop open scans, and give the meters that had a reading in them."""
-        return np.flatnonzero(
-            np.isfinite(_emptied(self._values, self._take_out(scans))).any(axis=0)
-        )
+        heard = np.isfinite(_emptied(self._values, self._take_out(scans))).any(axis=0)
+        self._stated[heard] = NEVER
+        return np.flatnonzero(heard)
 
     def close(self, last: int) -> Scans:
         """Take out every scan up to this one."""
@@ -161,9 +164,6 @@ class ScanBuffer:
         filled = filled[self._times[filled] > NEVER]
         values = _emptied(self._values, filled)
         if len(values) and len(self._statuses):
-            scans = self.stream.scan_of(self._times[filled])[:, None]
-            stated = np.where(np.isnan(values[:, self._statuses]), NEVER, scans).max(axis=0)
-            self._stated[self._statuses] = np.maximum(self._stated[self._statuses], stated)
             values[0] = np.where(np.isnan(values[0]), self._late, values[0])
             self._late[:] = np.nan
         marks = np.isnan(values).view(np.uint8) * np.uint8(MISSING)
@@ -259,10 +259,11 @@ def _put(
         return
     reading = min(max(reading, -_LARGEST), _LARGEST)
     if own[meter] == 0:
-        if row >= 0:
+        if row >= 0 and (time >= stated[meter] or math.isnan(values[meter, row])):
             values[meter, row], scan_times[row] = reading, max(scan_times[row], time)
-        elif scan > stated[meter]:
-            late[meter], stated[meter] = reading, scan
+        elif row < 0 and time > stated[meter]:
+            late[meter] = reading
+        stated[meter] = max(stated[meter], time)
         return
     # From a faster meter, take only what lies near the scan's own time: less skew.
     fast, lead = own[meter] < 0.75 * interval, time - (phase + scan * interval)

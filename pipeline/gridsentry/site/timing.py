@@ -41,6 +41,10 @@ class Stream:
         """`scan_of` one time, at a fraction of the cost."""
         return math.floor((time - self.phase) / self.tick + 0.5)
 
+    def first_due(self, scan: int) -> int:
+        """The time of a scan's first usual reading."""
+        return int(self.phase + scan * self.tick - self.skew / 2)
+
     def end_of(self, scan: int) -> int:
         """The last time that belongs to a scan."""
         return int(np.ceil(self.phase + (scan + 0.5) * self.tick)) - 1

@@ -15,7 +15,7 @@ from gridsentry.state import State
 from gridsentry.times import DAY, FOREVER, MINUTE, NEVER, format_time
 
 # Keeps a frame under Kafka's usual limit of 1 MB.
-_MOST_VALUES_A_BLOCK = 100_000
+_MOST_BYTES_A_BLOCK = 900_000
 # A meter that has missed this many scans is not waited for until it is heard again.
 _ABSENT_AFTER = 2
 
@@ -111,7 +111,17 @@ class Aligner:
                     # One record alone never moves time on by a leap.
                     break
             blocks += self._close(int(scans[count - 1]), int(opened[count - 1]))
-        return blocks + self._silence_notice(clock), wrong
+        return blocks + self._silence_notice(clock), wrong + self._discard_strays(clock)
+
+    def _discard_strays(self, clock: Clock) -> list[str]:
+        """Scans from a wrong clock never come first while a late device keeps another open."""
+        scans, opened = self._buffer.open_scans()
+        if len(scans) < 2 or not self._leaps(int(scans[-1]), int(opened[-1])):
+            return []
+        waited = opened + self._wait <= min(clock.read_through[area] for area in self.areas)
+        pairs = zip(scans[waited].tolist(), opened[waited].tolist(), strict=True)
+        strays = [s for s, at in pairs if self._leaps(s, at) and self._is_wrong_clock(s, at)]
+        return [self._discard(np.array(strays))] if strays else []
 
     def _close(self, last: int, opened: int) -> list[Block]:
         clocks = self._clocks
@@ -181,7 +191,8 @@ class Aligner:
         return [Block(self._lane.name, self._layout, buffer.close(NEVER), through, False, now)]
 
     def _blocks(self, scans: Scans, through: int, *, end: bool = False) -> list[Block]:
-        size, count = max(1, _MOST_VALUES_A_BLOCK // len(self._meters)), len(scans.times)
+        # A scan has a time, and a value and a mark for each meter.
+        size, count = max(1, _MOST_BYTES_A_BLOCK // (8 + 9 * len(self._meters))), len(scans.times)
         parts = [scans[start : start + size] for start in range(0, max(count, 1), size)]
         name, layout = self._lane.name, self._layout
         earlier = [Block(name, layout, part, int(part.times[-1])) for part in parts[:-1]]

@@ -2,7 +2,6 @@
 
 from gridsentry.arrays import Ints, any_of
 from gridsentry.errors import did_you_mean, some_of
-from gridsentry.site.folder import Site
 from gridsentry.site.plan import Plan
 from gridsentry.stages.aligner import Aligner
 from gridsentry.stages.consensus import neighbours
@@ -19,7 +18,7 @@ from gridsentry.stages.records import (
     borders_of,
 )
 from gridsentry.stages.relay import Relay
-from gridsentry.state import State, digest
+from gridsentry.state import State
 from gridsentry.times import DAY, NEVER
 
 # Until the year 2200. A later stamp is in the wrong unit.
@@ -28,10 +27,6 @@ LATEST_TIME = 84_000 * DAY
 _MOST_VALUES_OPENED = 16_000_000
 
 _Route = list[tuple[Aligner, Ints, Ints]]
-
-
-def device_layout(site: Site, device: str) -> str:
-    return digest(*(site.ids[meter] for meter in site.devices[device]))
 
 
 def sources_of(plan: Plan, partition: int) -> list[str]:
@@ -54,8 +49,7 @@ class Concentrator:
         self._aligners = [Aligner(plan, lane) for lane in lanes]
         self.sources, self.own_area = sources_of(plan, partition), lanes[0].area
         self._most_times = _MOST_VALUES_OPENED // max(len(lane.meters) for lane in lanes)
-        # For each device that has been heard: its area, its layout, its width and its route.
-        self._devices: dict[str, tuple[str, str, int, _Route]] = {}
+        self._routes: dict[str, _Route] = {}
         self._marks = {area: Mark(NEVER) for aligner in self._aligners for area in aligner.areas}
         self._relays = {
             lane.name: Relay(partition, lane.name, neighbours(plan, lane), int(plan.settings.wait))
@@ -102,15 +96,19 @@ class Concentrator:
         return [Frame(self._partition, (), (each,)) for each in passed]
 
     def _checked_route(self, record: Telemetry, area: str) -> _Route:
-        device = record.device
-        own_area, layout, width, route = self._devices.get(device) or self._meet(device)
-        if own_area != area:
+        device, sender = record.device, self._plan.site.senders.get(record.device)
+        if sender is None:
+            raise ValueError(f"meters.csv has no device {device[:80]!r}")
+        if sender.area != area:
             raise ValueError(f"the device {device!r} does not belong to area {area}")
+        if device not in self._routes:
+            self._routes[device] = self._route(sender.meters.tolist())
+        width, route = len(sender.ids), self._routes[device]
         if not route and area != self.own_area:
             return []
         if record.meters:
             width, route = len(record.meters), self._route(self._named(record))
-        elif record.layout != layout:
+        elif record.layout != sender.layout:
             raise ValueError(f"the layout is not that of {device!r} in meters.csv")
         times = record.times
         if record.values.shape != (len(times), width) or not len(times):
@@ -120,14 +118,6 @@ class Concentrator:
         if any_of((times < 0) | (times > LATEST_TIME)):
             raise ValueError("a time is not in microseconds since 1970")
         return route
-
-    def _meet(self, device: str) -> tuple[str, str, int, _Route]:
-        site = self._plan.site
-        if device not in site.devices:
-            raise ValueError(f"meters.csv has no device {device[:80]!r}")
-        meters, layout = site.devices[device], device_layout(site, device)
-        known = (site.meters[meters[0]].area, layout, len(meters), self._route(meters))
-        return self._devices.setdefault(device, known)
 
     def _named(self, record: Telemetry) -> list[int]:
         site = self._plan.site

@@ -13,7 +13,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from gridsentry.addresses import Address
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.monitoring import Vitals, serving
+from gridsentry.engine.kafka.endpoints import serving
+from gridsentry.engine.kafka.monitoring import Vitals
 from gridsentry.engine.kafka.streams import publish
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.errors import InputError

@@ -9,7 +9,7 @@ from gridsentry.engine.kafka.cluster import Message
 from gridsentry.engine.kafka.codec import encode
 from gridsentry.engine.kafka.parcels import Packer
 from gridsentry.site.plan import Plan
-from gridsentry.stages.concentrator import Concentrator, device_layout
+from gridsentry.stages.concentrator import Concentrator
 from gridsentry.stages.records import Arrival, Mark, Telemetry
 from gridsentry.state import pack
 from gridsentry.times import SECOND
@@ -43,7 +43,7 @@ def record_of(device, second, form):
     ids = tuple(site.ids[meter] for meter in site.devices[name])
     values = np.random.default_rng([device, second]).random((1, len(ids)))
     times = np.array([(1_700_000_000 + second) * SECOND])
-    return FORMS[form](Telemetry(name, times, values, device_layout(site, name)), ids)
+    return FORMS[form](Telemetry(name, times, values, site.senders[name].layout), ids)
 
 
 def packed(records):

@@ -82,8 +82,11 @@ def test_the_pipeline_runs_on_the_least_rights_and_a_producer_writes_nowhere_els
     assert written_by("reader") == set()
     assert written_by("operator") == {topics.name("acknowledgements")}
     for role in ("producer-2", "reader"):
-        with reading(clusters[role], {topics.place("telemetry", "1"): 0}) as reader:
-            assert reader.read(1.0) == []
+        with (
+            reading(clusters[role], {topics.place("telemetry", "1"): 0}) as reader,
+            pytest.raises(GridSentryError, match="may not read"),
+        ):
+            wait_for(lambda: reader.read(1.0), 10)
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """All that the console knows, and the views of it that browsers get. Times are microseconds."""
 
 import threading
-import time
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Protocol
@@ -18,7 +17,7 @@ from gridsentry.grid.meters import NO_BUS
 from gridsentry.site.folder import Site
 from gridsentry.stages.alarm import CLEARED, Alarm
 from gridsentry.stages.records import Acknowledgement, Levels, Progress, Window
-from gridsentry.times import FOREVER, MINUTE
+from gridsentry.times import FOREVER, MINUTE, now
 
 _OPEN_LISTED = 500
 _RECALLS_KEPT = 16
@@ -81,7 +80,7 @@ class Board:
             if self._alarms.get("version") != self._ledger.version:
                 self._alarms = self._alarms_view()
             health, through = self._health, self._levels.through
-            workers = health.workers(_now()) if self._store else health.in_one_process(through)
+            workers = health.workers(now()) if self._store else health.in_one_process(through)
             devices = health.devices(episode.latest for episode in self._ledger.open.values())
             latest = max(through.values(), default=None)
             return {
@@ -161,7 +160,7 @@ class Board:
 
     def acknowledge(self, name: str, operator: str, note: str) -> None:
         """It shows only once it is stored."""
-        record = Acknowledgement(name, _now(), operator, note)
+        record = Acknowledgement(name, now(), operator, note)
         if self._store:
             self._store.keep(record)
         self.take(record)
@@ -169,7 +168,3 @@ class Board:
 
 def _of(meter: str, traces: Iterable[Trace]) -> list[Trace]:
     return [trace for trace in traces if trace.meter == meter]
-
-
-def _now() -> int:
-    return time.time_ns() // 1000

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from gridsentry.alerts.console.drawing import Json
+from gridsentry.engine.kafka.tasks import AREA, FUSION, task_name
 from gridsentry.site.folder import Site
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Progress, Window
@@ -25,10 +26,10 @@ class Health:
         number = {name: at for at, name in enumerate(self._devices)}
         self._device_of = np.array([number[meter.device] for meter in site.meters])
         self._missing = np.full(len(site.meters), np.nan)
-        self._tasks = {"fusion-0": "Fusion", "area-0": "Site-wide"}
+        self._tasks = {task_name(FUSION): "Fusion", task_name(AREA): "Site-wide"}
         listed, metered = site.settings.areas, set(self._area_of.values())
         self._areas = [area for area in listed if area in metered]
-        self._tasks |= {f"area-{listed.index(area) + 1}": f"Area {area}" for area in self._areas}
+        self._tasks |= {task_name(AREA, listed.index(a) + 1): f"Area {a}" for a in self._areas}
         self._progress: dict[str, Progress] = {}
         self._lanes = defaultdict[str, set[str]](set)
         streams = site.fit.timing.stream_of.tolist() if site.fit else [0] * len(site.meters)
@@ -70,7 +71,7 @@ class Health:
                 state = "running" if now - progress.clock < _STALLED_AFTER else "stalled"
                 known = {"scan": progress.last_scan, "missing": progress.missing}
                 rows.append({"task": title, "state": state, "worker": progress.worker, **known})
-            elif task != "area-0":
+            elif task != task_name(AREA):
                 rows.append({"task": title, "state": "never run", "worker": ""})
         return rows
 

@@ -122,7 +122,7 @@ class Courier:
         interval = self._destination.reminder_seconds
         if interval is None or time.monotonic() < self._next_reminder:
             return
-        if alarms := self._selection.open_alarms:
+        if alarms := [each for each in self._selection.open_alarms if each.id not in self._skip]:
             self._insist(lambda: self._destination.remind(alarms), "the open episodes")
         self._next_reminder = time.monotonic() + interval
 

@@ -14,7 +14,7 @@ from gridsentry.alerts.report.order import Order
 from gridsentry.alerts.report.quality import Counted
 from gridsentry.detect.base import DATA_QUALITY
 from gridsentry.errors import printable
-from gridsentry.formats.text import replace_file
+from gridsentry.formats.outputs import replace_file
 from gridsentry.site.plan import Plan
 from gridsentry.times import format_duration, format_time
 

@@ -119,6 +119,7 @@ class ResidualDetector:
 
     def stand_down(self, time: int) -> list[Report]:
         reports = [Report(c.name, SUM, time, 0.0) for c in self._channels if c.trigger.level]
+        reports += self._transfer.stand_down(time) if self._transfer else []
         self.suspects.forget()
         self._tracer.stand_down()
         self._reset_statistics()

@@ -230,10 +230,13 @@ class Transfer:
                 self._clear_at = max(self._clear_at, self._scans + scan + scans + _QUIET_SCANS)
                 reports += [] if self._line else [self._warn(time, score, branch, megawatts)]
             elif self._line and self._scans + scan >= self._clear_at:
-                reports.append(Report("transfer", f"line {self._line}", time, 0.0))
-                self._line = ""
+                reports += self.stand_down(time)
         self._scans += len(times)
         return reports
+
+    def stand_down(self, time: int) -> list[Report]:
+        line, self._line = self._line, ""
+        return [Report("transfer", f"line {line}", time, 0.0)] if line else []
 
     def _worst_jump(self, left: Floats, habits: Habits) -> tuple[float, int, float, int] | None:
         unusual = np.nan_to_num(left / habits.spread)

@@ -150,7 +150,7 @@ class Locator:
         length = (patterns**2).sum(axis=1) + 1e-12
         step = np.abs(patterns[:, 0]) * np.linalg.norm(change.residual) / length
         # A bus cannot step by far more than it has.
-        size = np.abs(grid.network.buses.load.real) + np.abs(grid.generation)
+        size = np.abs(grid.network.buses.load.real) + np.abs(grid.network.generation.real)
         fit = patterns[:, 0] ** 2 / length * (step < 2 * size)
         buses = np.argsort(-fit, kind="stable")[:_BUSES_TRIED]
         return _explained(change.residual, self._seen(change, grid.ptdf(buses[fit[buses] > 0])))

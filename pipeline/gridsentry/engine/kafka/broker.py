@@ -12,12 +12,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from gridsentry.addresses import LOOPBACK
 from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.jars import find_java, kafka_jars
 from gridsentry.engine.kafka.processes import stop_processes
 from gridsentry.errors import GridSentryError, InputError
 
-_HOST = "127.0.0.1"
 _START_SECONDS = 90.0
 
 
@@ -26,7 +26,7 @@ def free_port(port: int = 0) -> int:
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
-            probe.bind((_HOST, port))
+            probe.bind((LOOPBACK, port))
         except OSError as error:
             raise InputError(
                 f"Port {port}: {error.strerror}. Choose another with --port."
@@ -47,7 +47,10 @@ class Quorum:
 
 
 class LocalBroker:
-    """`properties` add to the broker's own settings, or replace them."""
+    """`properties` add to the broker's own settings, or replace them.
+
+    Java's optimising compiler takes half a core for a minute, which pays only in a `lasting` one.
+    """
 
     def __init__(
         self,
@@ -56,23 +59,26 @@ class LocalBroker:
         quorum: Quorum | None = None,
         node: int = 1,
         properties: Mapping[str, object] | None = None,
+        *,
+        lasting: bool = False,
     ) -> None:
         self._folder, self._port = folder.absolute(), free_port(port)
         self._quorum, self._node = quorum or Quorum((free_port(),)), node
         self._extra = properties or {}
-        self._java = [find_java(), "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
+        self._java = [find_java(), "-Xmx768m", "-XX:+UseSerialGC"]
+        self._java += [] if lasting else ["-XX:TieredStopAtLevel=1"]
         self._java += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", f"{kafka_jars()}/*"]
         # Linux's setpriv ends the broker with us, even if we are killed outright.
         if setpriv := shutil.which("setpriv"):
             self._java = [setpriv, "--pdeathsig", "TERM", *self._java]
         self._log = self._folder / "broker.log"
-        self.address = f"{_HOST}:{self._port}"
+        self.address = f"{LOOPBACK}:{self._port}"
         self.process: subprocess.Popen[bytes] | None = None
 
     def _properties(self) -> dict[str, object]:
         ports = self._quorum.ports
-        controller, copies = f"{_HOST}:{ports[self._node - 1]}", min(len(ports), 3)
-        voters = (f"{node}@{_HOST}:{port}" for node, port in enumerate(ports, 1))
+        controller, copies = f"{LOOPBACK}:{ports[self._node - 1]}", min(len(ports), 3)
+        voters = (f"{node}@{LOOPBACK}:{port}" for node, port in enumerate(ports, 1))
         return {
             "process.roles": "broker,controller",
             "node.id": self._node,
@@ -146,10 +152,12 @@ class LocalBroker:
 
 
 @contextmanager
-def local_broker(folder: Path | None = None, port: int = 0) -> Iterator[LocalBroker]:
+def local_broker(
+    folder: Path | None = None, port: int = 0, *, lasting: bool = False
+) -> Iterator[LocalBroker]:
     """With no folder, its data is removed when it stops."""
     with tempfile.TemporaryDirectory(prefix="gridsentry-kafka-") as scratch:
-        broker = LocalBroker(folder or Path(scratch), port)
+        broker = LocalBroker(folder or Path(scratch), port, lasting=lasting)
         try:
             broker.launch()
             broker.wait_until_ready()

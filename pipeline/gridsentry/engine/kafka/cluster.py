@@ -40,6 +40,7 @@ class Message(NamedTuple):
     value: bytes | None
     clock: int = 0
     key: bytes | None = None
+    stamped_by_broker: bool = False
 
     @property
     def place(self) -> Place:

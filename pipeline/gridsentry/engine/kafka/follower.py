@@ -28,12 +28,18 @@ class Follower:
         return place in self._tasks
 
     def offer(self, message: Message) -> None:
-        """A record that Faust has brought, or that this worker has just written."""
+        """A record that Faust has brought."""
         if (task := self._tasks.get(message.place)) is None:
             return
         if message.offset > task.offsets[message.place]:
             self._call(message.place, message.offset + 1)
         else:
+            self._take(message)
+
+    def take_if_next(self, message: Message) -> None:
+        """A record that this worker has just written. Faust or a probe brings any other."""
+        task = self._tasks.get(message.place)
+        if task and message.offset == task.offsets[message.place]:
             self._take(message)
 
     def hear_of(self, ends: Mapping[Place, int]) -> None:

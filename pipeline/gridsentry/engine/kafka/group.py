@@ -1,4 +1,4 @@
-"""Faust's part: the group that shares the partitions out, and agents that bring their new records.
+"""Faust's part: the group that shares the partitions out, and agents that bring others' records.
 
 Faust starts at each partition's end and commits nothing. Its offsets can run past the saved state,
 so those in the checkpoints are the authority, and whatever it does not bring is read directly.

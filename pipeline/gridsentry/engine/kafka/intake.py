@@ -2,6 +2,7 @@
 
 import asyncio
 import heapq
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -15,7 +16,7 @@ from gridsentry.engine.kafka.tasks import Task, decoded
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.stages.concentrator import Concentrator
 from gridsentry.stages.records import Arrival, Border, Clock, Mark, Rejected, Telemetry
-from gridsentry.times import NEVER, SECOND
+from gridsentry.times import NEVER, SECOND, now
 
 _POLL_SECONDS = 0.05
 # After a broker's absence, producers get this long to reconnect and send what they have kept.
@@ -24,6 +25,9 @@ _RECONNECT_SECONDS = 10.0
 _MOST_BACKLOG = 1_500_000
 # In a backlog, let scans out this often, so that the buffers stay small.
 _BYTES_A_RELEASE = 2_000_000
+# The broker's clock may be put back, so its largest lead is kept no longer than this.
+_LEAD_SECONDS = 60.0
+_log = logging.getLogger("gridsentry")
 
 
 def _slices(messages: list[Message]) -> Iterator[dict[Place, list[Message]]]:
@@ -68,6 +72,8 @@ class Intake:
         self._reached = dict.fromkeys(self._area_of, NEVER)
         # The broker's clock less our monotonic one, from below. Our wall clock may be wrong.
         self._broker_lead: int | None = None
+        self._lead_lapses = 0.0
+        self._unstamped = set[str]()
         self._probe: tuple[Mapping[Place, int], float] | None = None
 
     def hear_of(self, ends: Mapping[Place, int], asked: float) -> None:
@@ -82,7 +88,7 @@ class Intake:
     async def _follow(self, reader: Reader) -> None:
         while True:
             messages = await off_loop(lambda: reader.read(_POLL_SECONDS))
-            for part in _slices(messages):
+            for part in _slices(list(map(self._with_sound_clock, messages))):
                 for place, own in part.items():
                     self._take(place, own)
                 self._tell_time()
@@ -91,6 +97,19 @@ class Intake:
                 self._note_ends(*self._probe, reader.positions())
                 self._probe = None
             self._hold_back(reader)
+
+    def _with_sound_clock(self, message: Message) -> Message:
+        """A producer's own stamp could be hours out, and would end every other device's wait."""
+        if message.stamped_by_broker:
+            return message
+        if message.topic not in self._unstamped:
+            self._unstamped.add(message.topic)
+            _log.warning(
+                "%s has producers' timestamps, so a backlog may look like silence. Set its"
+                " message.timestamp.type to LogAppendTime.",
+                message.topic,
+            )
+        return message._replace(clock=now())
 
     def _tell_time(self) -> None:
         if time.monotonic() >= self._broker_was_away() + _RECONNECT_SECONDS:
@@ -113,7 +132,12 @@ class Intake:
                 task.take(run, parcel)
         self._reached[place] = messages[-1].clock
         lead = messages[-1].clock - int(time.monotonic() * SECOND)
-        self._broker_lead = max(lead, self._broker_lead or lead)
+        if (
+            self._broker_lead is None
+            or lead > self._broker_lead
+            or time.monotonic() > self._lead_lapses
+        ):
+            self._broker_lead, self._lead_lapses = lead, time.monotonic() + _LEAD_SECONDS
 
     def _take_alone(self, message: Message) -> None:
         area, is_border = self._area_of[message.place], message.topic == self._borders

@@ -1,25 +1,16 @@
 """A worker's Prometheus metrics, and its liveness and readiness checks."""
 
-import logging
-import threading
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector
-from prometheus_client import generate_latest as exposition
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from gridsentry.addresses import Address
 from gridsentry.engine.kafka.cluster import Place
 from gridsentry.engine.kafka.progress import progress_of
 from gridsentry.engine.kafka.tasks import Task
-from gridsentry.errors import InputError
 from gridsentry.stages.area import AreaStage
 from gridsentry.stages.fusion import Fusion
 from gridsentry.times import SECOND
@@ -36,7 +27,6 @@ _METRICS = {
     "missing_ratio": "The share of an area's recent readings that are missing.",
     "open_alarms": "Episodes that are raised and not cleared.",
 }
-_log = logging.getLogger("gridsentry")
 
 _Sample = tuple[str, dict[str, str], float]
 
@@ -97,47 +87,3 @@ class Vitals(Collector):
         if progress.last_scan is not None and progress.missing is not None:
             yield "last_scan_timestamp_seconds", labels, progress.last_scan / SECOND
             yield "missing_ratio", labels, progress.missing
-
-
-@contextmanager
-def serving(vitals: Vitals, address: Address) -> Iterator[None]:
-    registry = CollectorRegistry()
-    registry.register(vitals)
-    ProcessCollector(registry=registry)
-    checks = {"/healthz": vitals.why_not_alive, "/readyz": vitals.why_not_ready}
-
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 10
-
-        def do_GET(self) -> None:
-            path = self.path.partition("?")[0]
-            status, kind, body = HTTPStatus.NOT_FOUND, "text/plain", b"not found\n"
-            if path == "/metrics":
-                status, kind, body = HTTPStatus.OK, CONTENT_TYPE_LATEST, exposition(registry)
-            elif path in checks:
-                fault = checks[path]()
-                status = HTTPStatus.SERVICE_UNAVAILABLE if fault else HTTPStatus.OK
-                body = f"{fault or 'ok'}\n".encode()
-            self.send_response(status)
-            self.send_header("Content-Type", kind)
-            self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            self.wfile.write(body)
-
-        def log_message(self, *_: Any) -> None:
-            pass
-
-    class Server(ThreadingHTTPServer):
-        address_family = address.family
-
-    try:
-        server = Server(address, Handler)
-    except OSError as error:
-        raise InputError(f"--listen {address}: {error.strerror}. Choose another.") from None
-    with server:
-        threading.Thread(target=server.serve_forever, args=[0.1], daemon=True).start()
-        _log.info("Metrics are at http://%s/metrics", Address(address.host, server.server_port))
-        try:
-            yield
-        finally:
-            server.shutdown()

@@ -3,8 +3,7 @@
 import time
 from typing import Any
 
-from gridsentry.engine.kafka.recovery import AREA
-from gridsentry.engine.kafka.tasks import Task
+from gridsentry.engine.kafka.tasks import AREA, Task
 from gridsentry.stages.concentrator import Concentrator
 from gridsentry.stages.records import Clock
 

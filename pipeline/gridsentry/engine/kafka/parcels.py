@@ -11,18 +11,12 @@ from gridsentry.arrays import Ints
 from gridsentry.engine.kafka.cluster import Message
 from gridsentry.engine.kafka.codec import UndecodableError, decode_fields
 from gridsentry.site.folder import Site
-from gridsentry.stages.concentrator import LATEST_TIME, device_layout
+from gridsentry.stages.concentrator import LATEST_TIME
 from gridsentry.stages.records import Parcel, Telemetry
 
 # A longer record is cheaper to take whole.
 _MOST_TIMES = 8
-
-
-class _Device(NamedTuple):
-    area: str
-    layout: str
-    ids: list[str]
-    meters: Ints
+_MOST_OTHER_BYTES = 500
 
 
 class _Part(NamedTuple):
@@ -35,15 +29,11 @@ class Packer:
     """It packs only what a concentrator is sure to accept."""
 
     def __init__(self, site: Site) -> None:
-        self._devices = {
-            name: _Device(
-                site.meters[meters[0]].area,
-                device_layout(site, name),
-                [site.ids[meter] for meter in meters],
-                np.array(meters),
-            )
-            for name, meters in site.devices.items()
-        }
+        self._devices = site.senders
+        self._most_bytes = max(
+            _MOST_OTHER_BYTES + sum(8 * _MOST_TIMES + len(name) + 2 for name in sender.ids)
+            for sender in site.senders.values()
+        )
 
     def pack(
         self, area: str, messages: Sequence[Message]
@@ -58,6 +48,8 @@ class Packer:
                 yield from (([message], None) for message in run)
 
     def _part_in(self, message: Message, area: str) -> _Part | None:
+        if len(message.value or b"") > self._most_bytes:
+            return None
         try:
             fields = decode_fields(message.value, Telemetry)[1]
         except UndecodableError:

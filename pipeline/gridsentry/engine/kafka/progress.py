@@ -1,6 +1,5 @@
 """How far each task has got, as the workers publish it."""
 
-import time
 from typing import Any
 
 from gridsentry.engine.kafka.cluster import Cluster, Message, Place
@@ -9,7 +8,7 @@ from gridsentry.engine.kafka.tasks import Task, decoded
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.stages.area import AreaStage
 from gridsentry.stages.records import Progress
-from gridsentry.times import NEVER
+from gridsentry.times import NEVER, now
 
 _RECORDS_A_TASK = 8
 
@@ -22,7 +21,7 @@ def progress_of(task: Task[Any], worker: str, plan: str) -> Progress:
         task.role.area,
         worker,
         plan,
-        time.time_ns() // 1000,
+        now(),
         task.next_offsets,
         max((lane.last_time for lane in scanned), default=None),
         max((lane.missing for lane in scanned), default=None),

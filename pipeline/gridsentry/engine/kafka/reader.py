@@ -7,12 +7,14 @@ from typing import Any
 
 from confluent_kafka import (
     OFFSET_BEGINNING,
+    TIMESTAMP_LOG_APPEND_TIME,
     Consumer,
     KafkaError,
     TopicPartition,
 )
 
 from gridsentry.engine.kafka.cluster import NO_GROUP, Cluster, Message, Place
+from gridsentry.errors import InputError
 
 _log = logging.getLogger("gridsentry")
 
@@ -62,8 +64,8 @@ class Reader:
         first = self._consumer.poll(patience)
         batch = [first, *self._consumer.consume(most - 1, 0)] if first is not None else []
         messages = [_message(raw) for raw in batch if not raw.error()]
-        if len(messages) < len(batch) and any(map(_is_out_of_range, batch)):
-            raise OutOfRangeError
+        for raw in batch if len(messages) < len(batch) else ():
+            _raise_if_lasting(raw)
         self._unreachable = self._unreachable and not messages
         return messages
 
@@ -84,13 +86,20 @@ class Reader:
         self._consumer.close()
 
 
-def _is_out_of_range(raw: Any) -> bool:
-    return bool(raw.error() and raw.error().code() == KafkaError._AUTO_OFFSET_RESET)
+def _raise_if_lasting(raw: Any) -> None:
+    """The client gets over other errors by itself."""
+    code = raw.error() and raw.error().code()
+    if code == KafkaError._AUTO_OFFSET_RESET:
+        raise OutOfRangeError
+    if code == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+        topic = raw.topic() or "one of the site's topics"
+        raise InputError(f"This account may not read {topic}. See `gridsentry topics --acls`.")
 
 
 def _message(raw: Any) -> Message:
-    clock = raw.timestamp()[1] * 1000
-    return Message(raw.topic(), raw.partition(), raw.offset(), raw.value(), clock, raw.key())
+    kind, stamp = raw.timestamp()
+    place, by_broker = (raw.topic(), raw.partition()), kind == TIMESTAMP_LOG_APPEND_TIME
+    return Message(*place, raw.offset(), raw.value(), stamp * 1000, raw.key(), by_broker)
 
 
 @contextmanager

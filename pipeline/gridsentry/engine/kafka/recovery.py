@@ -9,15 +9,13 @@ from gridsentry.engine.kafka.checkpoints import latest_checkpoint
 from gridsentry.engine.kafka.cluster import Cluster, Place
 from gridsentry.engine.kafka.progress import read_progress
 from gridsentry.engine.kafka.tails import Latest, read_tails
-from gridsentry.engine.kafka.tasks import Role, Task
+from gridsentry.engine.kafka.tasks import AREA, CONCENTRATOR, FUSION, Role, Task
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.site.plan import Plan
 from gridsentry.stages.area import AreaStage
 from gridsentry.stages.concentrator import Concentrator, sources_of
 from gridsentry.stages.fusion import Fusion
 from gridsentry.stages.records import Record, Stage
-
-CONCENTRATOR, AREA, FUSION = "concentrator", "area", "fusion"
 
 
 class Recovery:

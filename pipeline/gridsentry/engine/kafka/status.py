@@ -8,12 +8,13 @@ from confluent_kafka import KafkaException
 
 from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Place
 from gridsentry.engine.kafka.progress import read_progress
+from gridsentry.engine.kafka.tasks import AREA, CONCENTRATOR, FUSION, task_name
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.errors import InputError
 from gridsentry.stages.alarm import CLEARED, Alarm
 from gridsentry.times import format_time
 
-SITE_WIDE, FUSION = "(site-wide)", "(fusion)"
+SITE_WIDE = "(site-wide)"
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,9 @@ def read_status(cluster: Cluster, topics: Topics, open_alarms: list[Alarm]) -> l
             " site there. Start one with `gridsentry worker`."
         )
     areas, levels = [SITE_WIDE, *topics.areas], topics.place("levels")
-    tasks = [f"{kind}-{at}" for at in range(1, len(areas)) for kind in ("concentrator", "area")]
+    tasks = [task_name(kind, at) for at in range(1, len(areas)) for kind in (CONCENTRATOR, AREA)]
     progress, owners = (
-        read_progress(cluster, topics, [*tasks, "fusion-0"]),
+        read_progress(cluster, topics, [*tasks, task_name(FUSION)]),
         _owners(cluster, topics),
     )
     frames = [(topics.name("frames"), partition) for partition in range(len(areas))]
@@ -72,12 +73,13 @@ def read_status(cluster: Cluster, topics: Topics, open_alarms: list[Alarm]) -> l
 
     rows = []
     for at, area in enumerate(areas):
-        if at or "area-0" in progress:
-            shared = progress["concentrator-0"].offsets if "concentrator-0" in progress else {}
+        own, feeder = task_name(AREA, at), task_name(CONCENTRATOR, at)
+        if at or own in progress:
+            shared = progress[feeder].offsets if feeder in progress else {}
             read = [telemetry[at - 1]] if at else [p for p in telemetry if p[0] in shared]
             count = sum(area in (alarm.areas or [SITE_WIDE]) for alarm in open_alarms)
-            rows.append(row(area, f"area-{at}", frames[at], lag(f"concentrator-{at}", read), count))
-    return [*rows, row(FUSION, "fusion-0", levels, 0, len(open_alarms))]
+            rows.append(row(area, own, frames[at], lag(feeder, read), count))
+    return [*rows, row(f"({FUSION})", task_name(FUSION), levels, 0, len(open_alarms))]
 
 
 def _owners(cluster: Cluster, topics: Topics) -> dict[Place, str]:

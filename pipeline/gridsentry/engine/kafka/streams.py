@@ -1,20 +1,22 @@
 """The ends of the pipeline: publishing telemetry, and reading what comes out."""
 
 import logging
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, get_args
 
 from gridsentry.detect.base import Command
-from gridsentry.engine.feed import Feed
+from gridsentry.engine.feed import Batch, Feed
 from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster
+from gridsentry.engine.kafka.committing import wait_for_topic
 from gridsentry.engine.kafka.reader import reading
 from gridsentry.engine.kafka.tasks import decoded
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.engine.kafka.writer import Writer
 from gridsentry.errors import GridSentryError
 from gridsentry.stages.alarm import Alarm
-from gridsentry.stages.records import Arrival, Record, Rejected
+from gridsentry.stages.records import Record, Rejected
 
 _IDS_REMEMBERED = 100_000
 _PUBLISH_PATIENCE_SECONDS = 60.0
@@ -24,7 +26,7 @@ _log = logging.getLogger("gridsentry")
 def publish(
     cluster: Cluster,
     topics: Topics,
-    batches: Iterable[tuple[list[Arrival], float]],
+    batches: Iterable[Batch],
     progress: Callable[[float], None] = lambda _: None,
 ) -> int:
     """Send a feed, and give the number of records once all are delivered."""
@@ -44,8 +46,8 @@ def publish(
 
 
 def obeying(
-    cluster: Cluster, topics: Topics, feed: Feed, batches: Iterable[tuple[list[Arrival], float]]
-) -> Generator[tuple[list[Arrival], float], None, None]:
+    cluster: Cluster, topics: Topics, feed: Feed, batches: Iterable[Batch]
+) -> Generator[Batch, None, None]:
     """A feed's batches, while its meters obey the commands that are written from now on."""
     if not feed.takes_commands:
         yield from batches
@@ -71,10 +73,10 @@ def read_topics(
     When following, an empty batch comes after `patience` seconds, so that the caller keeps control.
     """
     places, seen = [topics.place(key) for key in keys], OrderedDict[str, None]()
+    for place in places if follow else ():
+        wait_for_topic(cluster, place, threading.Event())
     existing = cluster.partition_counts()
-    if follow and any(topic not in existing for topic, _ in places):
-        topics.create(cluster)
-    places = [place for place in places if follow or place[0] in existing]
+    places = [place for place in places if place[0] in existing]
     with reading(cluster, dict.fromkeys(places, 0)) as reader:
         ends = {p: span.stop for p, span in cluster.spans([] if follow else places).items() if span}
         idle = 0.0

@@ -12,6 +12,9 @@ from gridsentry.engine.kafka.checkpoints import Checkpoint
 from gridsentry.engine.kafka.cluster import Message, Place
 from gridsentry.engine.kafka.codec import UndecodableError, decode
 from gridsentry.stages.records import Incident, Record, Rejected, Stage
+from gridsentry.times import now
+
+CONCENTRATOR, AREA, FUSION = "concentrator", "area", "fusion"
 
 _REJECTED_BYTES = 65536
 # A large state is saved less often, so that saving costs about this much a task.
@@ -20,6 +23,11 @@ _LONGEST_UNSAVED_SECONDS = 10.0
 _log = logging.getLogger("gridsentry")
 
 _Stage = TypeVar("_Stage", bound=Stage)
+
+
+def task_name(kind: str, partition: int = 0) -> str:
+    """The key of its checkpoints and its progress."""
+    return f"{kind}-{partition}"
 
 
 def decoded(message: Message, *expected: type) -> Any:
@@ -46,7 +54,7 @@ class Role:
 
     @property
     def name(self) -> str:
-        return f"{self.kind}-{self.home[1]}"
+        return task_name(self.kind, self.home[1])
 
 
 class Task(Generic[_Stage]):
@@ -99,7 +107,7 @@ class Task(Generic[_Stage]):
 
     def report(self, area: str, cause: str, summary: str) -> None:
         _log.warning("%s.", summary)
-        self._send(Incident(area, cause, summary, time.time_ns() // 1000))
+        self._send(Incident(area, cause, summary, now()))
 
     @property
     def next_offsets(self) -> dict[str, int]:
@@ -108,7 +116,8 @@ class Task(Generic[_Stage]):
     def checkpoint(self, *, last: bool = False) -> dict[str, bytes]:
         """The records to save, if any are due, once all that it has written is delivered."""
         rest = min(self.saved_bytes / _SAVED_BYTES_A_SECOND, _LONGEST_UNSAVED_SECONDS)
-        if not self._changed or not (last or time.monotonic() >= self._saved_at + rest):
+        # The last is saved even if unchanged, since the one before may have been called off.
+        if not (last or (self._changed and time.monotonic() >= self._saved_at + rest)):
             return {}
         self._saves, self._changed, self._saved_at = self._saves + 1, False, time.monotonic()
         saved = Checkpoint(self._saves, self.next_offsets, self.stage.snapshot())

@@ -43,7 +43,12 @@ class Tokens:
             return token.strip(), time.time() + _GIVEN_SECONDS
         with self._lock:
             if (now := time.time()) >= self._renew_at:
-                token, lifetime = self._fetch()
+                try:
+                    token, lifetime = self._fetch()
+                except InputError:
+                    if now >= self._token[1]:
+                        raise
+                    return self._token
                 self._token, self._renew_at = (token, now + lifetime), now + lifetime / 2
             return self._token
 

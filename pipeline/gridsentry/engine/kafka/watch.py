@@ -10,7 +10,7 @@ from gridsentry.detect.base import Trace
 from gridsentry.engine.kafka.cluster import PATIENCE_SECONDS, Cluster, Message, Place
 from gridsentry.engine.kafka.progress import read_progress
 from gridsentry.engine.kafka.reader import reading
-from gridsentry.engine.kafka.tasks import decoded
+from gridsentry.engine.kafka.tasks import AREA, FUSION, decoded, task_name
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.engine.kafka.writer import Writer
 from gridsentry.errors import GridSentryError, UnreachableError
@@ -59,7 +59,10 @@ class Watch:
         spans, loading = cluster.spans(places), "Reading the alarms so far."
         self._offsets = {place: self._start(place, span) for place, span in spans.items()}
         # A dead worker's last word may lie far behind the living ones'.
-        tasks = ["fusion-0", *(f"area-{at + 1}" for at in range(len(self._topics.areas)))]
+        tasks = [
+            task_name(FUSION),
+            *(task_name(AREA, at + 1) for at in range(len(self._topics.areas))),
+        ]
         yield News([(p, 0) for p in read_progress(cluster, self._topics, tasks).values()], loading)
         with reading(cluster, self._offsets) as reader:
             probed = time.monotonic()

@@ -17,16 +17,17 @@ from typing import Any
 from gridsentry.addresses import Address
 from gridsentry.engine.kafka.cluster import Cluster, Message, Place
 from gridsentry.engine.kafka.direct import off_loop, patiently
+from gridsentry.engine.kafka.endpoints import serving
 from gridsentry.engine.kafka.follower import Follower
 from gridsentry.engine.kafka.group import SESSION_SECONDS, Group
 from gridsentry.engine.kafka.intake import Intake
 from gridsentry.engine.kafka.memory import return_freed_memory, share_heaps
-from gridsentry.engine.kafka.monitoring import Vitals, serving
+from gridsentry.engine.kafka.monitoring import Vitals
 from gridsentry.engine.kafka.pacer import Pacer
 from gridsentry.engine.kafka.parcels import Packer
 from gridsentry.engine.kafka.progress import progress_of
-from gridsentry.engine.kafka.recovery import AREA, CONCENTRATOR, Recovery
-from gridsentry.engine.kafka.tasks import Task
+from gridsentry.engine.kafka.recovery import Recovery
+from gridsentry.engine.kafka.tasks import AREA, CONCENTRATOR, Task
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.engine.kafka.writer import Writer
 from gridsentry.engine.local import warm_up
@@ -34,6 +35,7 @@ from gridsentry.site.plan import Plan
 
 _CHECKPOINT_SECONDS = 1.0
 _PROBE_SECONDS = 0.2
+_RECEIPT_SECONDS = 0.01
 _STOP_SECONDS = 4.0
 _TIDY_SECONDS = 3.0
 _THREADS = 12
@@ -110,33 +112,35 @@ class _Worker:
         self._assignments.put_nowait((places, was_away))
 
     def offer(self, message: Message) -> None:
-        try:
-            self._follower.offer(message)
-        except Exception as failure:
-            self._stop(failure)
+        self._follower.offer(message)
 
     def _pass_on(self, message: Message) -> None:
         """What the cluster has taken for a stage of this worker need not wait to be read back."""
         if self._follower.follows(message.place):
-            self._loop.call_soon_threadsafe(self.offer, message)
+            self._loop.call_soon_threadsafe(self._take_own, message)
+
+    def _take_own(self, message: Message) -> None:
+        try:
+            self._follower.take_if_next(message)
+        except Exception as failure:
+            self._stop(failure)
 
     async def serve(self, group: Group) -> None:
         # Most of the chores keep a thread waiting, however few cores there are.
         self._loop.set_default_executor(ThreadPoolExecutor(_THREADS))
         for number in (signal.SIGINT, signal.SIGTERM):
             self._loop.add_signal_handler(number, self._stop)
-        work = (
-            group.run(),
-            self._take_assignments(),
-            self._probe(),
-            self._attend(),
-            self._save_regularly(),
-            _tidy(),
-        )
-        chores = [self._spawn(chore) for chore in work]
+        changing = [self._spawn(self._take_assignments()), self._spawn(self._save_regularly())]
+        chores = changing + [
+            self._spawn(c) for c in (group.run(), self._probe(), self._attend(), _tidy())
+        ]
         try:
             await self._stopped
-            saving = self._spawn(self._save(self._tasks, last=True))
+            for chore in changing:
+                chore.cancel()
+            tasks = self._tasks
+            self._feed([])
+            saving = self._spawn(self._save(tasks, last=True))
             await asyncio.wait([saving], timeout=_STOP_SECONDS)
             await off_loop(lambda: self._writer.flush(_STOP_SECONDS if saving.done() else 0))
         finally:
@@ -239,5 +243,6 @@ class _Worker:
                 self._write(progress)
 
     async def _deliver(self) -> None:
-        while not await off_loop(lambda: self._writer.flush(0.2)):
-            pass
+        is_written = self._writer.receipt()
+        while not is_written():
+            await asyncio.sleep(_RECEIPT_SECONDS)

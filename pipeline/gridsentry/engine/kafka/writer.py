@@ -1,6 +1,7 @@
 """Writing records."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -28,6 +29,7 @@ class Writer:
     ) -> None:
         self._address, self._on_written = cluster.address, on_written
         self._failure: object = None
+        self._sent, self._written = Counter[Place](), Counter[Place]()
         self._producer = Producer(
             {
                 **cluster.client_settings,
@@ -45,7 +47,10 @@ class Writer:
         if error:
             self._failure = self._failure or f"{raw.topic()}: {error.str()}"
         elif self._on_written:
-            self._on_written(Message(raw.topic(), raw.partition(), raw.offset(), raw.value()))
+            self._written[raw.topic(), raw.partition()] += 1
+            # A retry that the broker knew for a repeat has no offset.
+            if raw.offset() is not None:
+                self._on_written(Message(raw.topic(), raw.partition(), raw.offset(), raw.value()))
 
     def _check(self) -> None:
         if self._failure:
@@ -56,11 +61,17 @@ class Writer:
             self._check()
             try:
                 self._producer.produce(place[0], value, key, place[1], headers=headers)
+                self._sent[place] += 1
                 return
             except BufferError:
                 self._producer.poll(0.05)
             except KafkaException as error:
                 self._failure = f"{place[0]}: {error.args[0].str()}"
+
+    def receipt(self) -> Callable[[], bool]:
+        """With `on_written`: a test of whether all sent so far is written, whatever comes later."""
+        sent = self._sent.copy()
+        return lambda: all(self._written[place] >= count for place, count in sent.items())
 
     def attend(self, patience: float = 0.0) -> None:
         """For a sender that seldom flushes: hear what has become of its records."""

@@ -17,7 +17,7 @@ from gridsentry.formats.c37118.config import (
 )
 from gridsentry.formats.c37118.frames import Frame
 from gridsentry.formats.sheet import Sheet
-from gridsentry.formats.tables import name_key
+from gridsentry.formats.tables import told_apart
 from gridsentry.times import SECOND
 
 _DATA_ERROR, _SYNC_LOST, _STAMPED_ON_ARRIVAL = 0xC000, 0x2000, 0x1000
@@ -40,7 +40,7 @@ class Layout:
         self.config = config
         self.dtype = np.dtype([("", _block_type(pmu)) for pmu in config.pmus])
         channels = [channel for pmu in config.pmus for channel in _channels(pmu)]
-        self.names = _told_apart([name for name, _ in channels])
+        self.names = told_apart([name for name, _ in channels])
         self.units = [unit for _, unit in channels]
         self._blocks = self.dtype.names or ()
         sizes = [self.dtype[block].itemsize for block in self._blocks]
@@ -88,14 +88,6 @@ def _channels(pmu: Pmu) -> list[tuple[str, str]]:
     others += [(a.name or f"analogue {n}", "") for n, a in enumerate(pmu.analogues, 1)]
     others += [(name or f"digital {n}", "") for n, name in enumerate(pmu.digitals, 1)]
     return channels + [(f"{pmu.station} {name}".strip(), unit) for name, unit in others]
-
-
-def _told_apart(names: list[str]) -> list[str]:
-    seen, distinct = Counter[str](), []
-    for name in names:
-        seen[key := name_key(name)] += 1
-        distinct.append(name if seen[key] == 1 else f"{name} #{seen[key]}")
-    return distinct
 
 
 def _numbers(sent: Any) -> Floats:

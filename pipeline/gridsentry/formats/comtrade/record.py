@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Mask
+from gridsentry.arrays import Floats, Ints, Mask
 from gridsentry.errors import InputError, some_of
 from gridsentry.formats.comtrade.ascii import read_ascii
 from gridsentry.formats.comtrade.binary import read_binary
@@ -15,6 +15,7 @@ from gridsentry.formats.comtrade.channels import Channel, StatusChannel
 from gridsentry.formats.comtrade.config import Config, parse_config
 from gridsentry.formats.comtrade.files import open_record
 from gridsentry.formats.comtrade.timing import sample_seconds
+from gridsentry.times import SECOND
 
 Side = Literal["primary", "secondary"]
 
@@ -40,6 +41,10 @@ class Comtrade:
     status: Mask
     # Whatever was guessed, mended or skipped.
     notes: list[str]
+
+    @property
+    def times(self) -> Ints:
+        return self.start + np.rint(self.seconds * SECOND).astype(np.int64)
 
 
 def read_comtrade(

@@ -19,6 +19,8 @@ from gridsentry.formats.tabular.containers import (
     json_frame,
     parquet_frames,
 )
+from gridsentry.formats.tabular.dates import is_date
+from gridsentry.formats.tabular.headings import name_and_value
 from gridsentry.formats.tabular.lines import pieces
 from gridsentry.formats.tabular.numbers import decimal_mark
 from gridsentry.formats.tabular.plain import plain_frame
@@ -120,7 +122,8 @@ def _delimited(
 
 
 def _is_data(row: list[str]) -> bool:
-    return sum(bool(_STARTS_AS_DATA.match(cell)) for cell in row) >= min(2, sum(map(bool, row)))
+    numeric = sum(bool(_STARTS_AS_DATA.match(cell)) for cell in row)
+    return numeric >= min(2, sum(map(bool, row))) or any(map(is_date, filter(None, row[:50])))
 
 
 def _parse(
@@ -133,8 +136,10 @@ def _parse(
         piece, remarks = re.subn(rb"(?m)^#.*$", b"", piece)
         tally.skipped["remark lines"] += remarks
     piece = _without_cut_line(piece, table, tally)
+    # A tag such as 0012 or 1.10 is no number.
+    names = (name_and_value(table.header) or ())[:1]
     if not is_first and len(piece) >= _LEAST_QUICK_BYTES and table.separator in ",;\t|":
-        quick = plain_frame(piece, width, table.separator, "," if comma else ".")
+        quick = plain_frame(piece, width, table.separator, "," if comma else ".", names)
         if quick is not None:
             quick.index += table.first_line
             return _without_empty_rows(quick)
@@ -147,6 +152,7 @@ def _parse(
                 decimal="," if comma else ".",
                 names=range(width + 1),
                 index_col=False,
+                dtype=dict.fromkeys(names, str) or None,
                 low_memory=False,
                 keep_default_na=False,
                 na_values=[""],

@@ -63,8 +63,11 @@ def excel_as_text(member: Member, notes: list[str]) -> str:
 
 
 def _cell_text(cell: object) -> str:
-    whole = isinstance(cell, float) and cell.is_integer()
-    return " ".join(str(cell).removesuffix(".0" * whole).splitlines())
+    if not isinstance(cell, float):
+        return " ".join(str(cell).splitlines())
+    text = str(cell).removesuffix(".0")
+    # Where the decimal mark is a comma, 1.045 would be read as thousands, and 1.0450 is not.
+    return text + "0" * (text[-4:-3] == ".")
 
 
 def as_text(rows: Iterable[Iterable[object]]) -> str:

@@ -105,3 +105,11 @@ def _date(match: re.Match[str], order: str | None) -> tuple[int, int, int]:
         int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1,
         int(day),
     )
+
+
+def is_date(cell: str) -> bool:
+    try:
+        # Digits alone are as likely a count, unless there are enough of them for a date and time.
+        return (not cell.isdigit() or len(cell) in (12, 14)) and parse_stamp(cell, None) is not None
+    except UnknownOrderError:
+        return True

@@ -1,39 +1,18 @@
 """Which of a table's columns hold the time, and whether it is wide or long."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 
 from gridsentry.formats.tables import column_key
+from gridsentry.formats.tabular import headings
 from gridsentry.formats.tabular.cells import Cells
-from gridsentry.formats.tabular.dates import UnknownOrderError, parse_stamp
+from gridsentry.formats.tabular.dates import is_date
 
-_TIME = re.compile(
-    r"(utc_|local_)?(time_?stamp|date_?/?_?time|time|date|t|ts|utc|epoch|seconds|zeit|datum|uhrzeit)"
-    r"(_?[(\[].*[)\]]|_(utc|gmt|local|s|sec|ms|us|ns))?"
-)
-_IDS = (
-    "id",
-    "meter",
-    "meter_id",
-    "tag",
-    "tagname",
-    "tag_name",
-    "point",
-    "point_id",
-    "signal",
-    "channel",
-    "name",
-)
-_VALUES = ("value", "reading", "val")
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?( ?(Z|[A-Z]{3,4}|[-+][\d:]+))?")
 _PERIODS = (24, 48, 96, 288, 1440)
-
-
-def is_time_name(heading: str) -> bool:
-    return bool(_TIME.fullmatch(column_key(heading)))
 
 
 @dataclass(frozen=True)
@@ -50,6 +29,7 @@ class Layout:
     quality: int | None = None
     milliseconds: int | None = None
     day_rows: bool = False
+    periods_a_day: int | None = None
 
     def others(self, width: int) -> list[int]:
         taken = {*self.time, self.name, self.value, self.unit, self.quality, self.milliseconds}
@@ -59,12 +39,16 @@ class Layout:
 def find_layout(cells: Cells) -> Layout:
     keys, sample = [column_key(heading) for heading in cells.header], cells.frame.head(20)
 
-    def first_of(names: Sequence[str]) -> int | None:
-        return next((keys.index(name) for name in names if name in keys), None)
-
+    first_of = partial(headings.first_of, header=cells.header)
     time, milliseconds = _time_columns(keys, sample), first_of(("ms", "milliseconds", "msec"))
+    periods = None
+    if len(time) > 2 and "period" in keys:
+        latest = pd.to_numeric(cells.frame[keys.index("period")], errors="coerce").max()
+        periods = next((each for each in _PERIODS if each >= latest), _PERIODS[-1])
     rest = [column for column in range(len(keys)) if column not in time]
-    name, value = first_of(_IDS), first_of(_VALUES)
+    name: int | None
+    value: int | None
+    name, value = headings.name_and_value(cells.header) or (None, None)
     if not cells.has_header and len(rest) == 2:
         worded = [c for c in rest if not sample[c].astype(str).str.match(r"[-+.\d]").any()]
         name, value = (worded[0], sum(rest) - worded[0]) if len(worded) == 1 else (None, None)
@@ -76,12 +60,14 @@ def find_layout(cells: Cells) -> Layout:
             first_of(("unit", "units", "uom")),
             first_of(("quality", "status")),
             milliseconds,
+            periods_a_day=periods,
         )
     numbered = [keys[column] for column in rest] == [str(n + 1) for n in range(len(rest))]
     return Layout(
         time,
         milliseconds=milliseconds,
         day_rows=len(time) == 3 and numbered and len(rest) in _PERIODS,
+        periods_a_day=periods,
     )
 
 
@@ -89,11 +75,11 @@ def _time_columns(keys: list[str], sample: pd.DataFrame) -> tuple[int, ...]:
     if {"year", "month", "day"} <= set(keys):
         parts = ("year", "month", "day", "period", "hour", "minute", "second")
         return tuple(keys.index(part) for part in parts if part in keys)
-    named = [column for column, key in enumerate(keys) if is_time_name(key)]
+    named = [column for column, key in enumerate(keys) if headings.is_time_name(key)]
     worded = [column for column, kind in enumerate(sample.dtypes) if kind.kind not in "fb"]
     texts = {c: [str(cell).strip() for cell in sample[c].dropna()] for c in [*named, *worded[:50]]}
     clocks = [c for c, cells in texts.items() if cells and _CLOCK.fullmatch(cells[0])]
-    dates = [c for c, cells in texts.items() if cells and _is_date(cells[0])]
+    dates = [c for c, cells in texts.items() if cells and is_date(cells[0])]
     # With a whole stamp and a date too, the stamp is the one that changes.
     best = sorted(dates or named, key=lambda column: -len(set(texts[column])))
     if (
@@ -104,14 +90,6 @@ def _time_columns(keys: list[str], sample: pd.DataFrame) -> tuple[int, ...]:
     ):
         return best[0], clocks[0]
     return (best[0] if best else 0,)
-
-
-def _is_date(cell: str) -> bool:
-    try:
-        # Digits alone are as likely a count, unless there are enough of them for a date and time.
-        return (not cell.isdigit() or len(cell) in (12, 14)) and parse_stamp(cell, None) is not None
-    except UnknownOrderError:
-        return True
 
 
 def time_column(cells: Cells, layout: Layout) -> pd.Series:
@@ -127,7 +105,6 @@ def time_column(cells: Cells, layout: Layout) -> pd.Series:
     }
     period = parts.pop("period", None)
     moments = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
-    if period is None:
+    if period is None or layout.periods_a_day is None:
         return moments
-    count = next((each for each in _PERIODS if each >= period.max()), _PERIODS[-1])
-    return moments + pd.to_timedelta((period - 1) * (86_400 // count), unit="s")
+    return moments + pd.to_timedelta((period - 1) * (86_400 // layout.periods_a_day), unit="s")

@@ -1,6 +1,7 @@
 """A quick way through the bulk of a large export: whole rows of plain numbers and a few labels."""
 
 import io
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ Bytes = NDArray[np.uint8]
 _POWERS = np.array([float(10**power) for power in range(23)])
 _LARGEST_WHOLE, _LARGEST_MANTISSA = 10**15, 10**17
 _MOST_LABEL_COLUMNS = 8
-_ZERO, _MINUS, _PLUS, _QUOTE, _E, _SPACE, _RETURN, _NEWLINE = b'0-+"e \r\n'
+_ZERO, _MINUS, _PLUS, _QUOTE, _E, _SPACE, _NEWLINE = b'0-+"e \n'
 
 
 class _Table(NamedTuple):
@@ -33,12 +34,15 @@ class _Table(NamedTuple):
     slots: NDArray[np.int32]
 
 
-def plain_frame(piece: bytes, width: int, separator: str, point: str) -> pd.DataFrame | None:
+def plain_frame(
+    piece: bytes, width: int, separator: str, point: str, as_text: Sequence[int] = ()
+) -> pd.DataFrame | None:
     """As pandas would read it, with text as categories, or None if any row is of another kind."""
     piece = piece if piece.endswith(b"\n") else piece + b"\n"
     rows, text = count_lines(piece), np.frombuffer(piece, np.uint8)
     is_label = np.zeros(width, bool)
     _find_labels(text, ord(separator), ord(point), is_label)
+    is_label[list(as_text)] = True
     labelled, numbered = np.flatnonzero(is_label), np.flatnonzero(~is_label)
     if rows * width > len(piece) or len(labelled) > _MOST_LABEL_COLUMNS:
         return None
@@ -59,17 +63,21 @@ def plain_frame(piece: bytes, width: int, separator: str, point: str) -> pd.Data
     for column, codes in zip(labelled.tolist(), table.codes, strict=True):
         places, distinct = pd.factorize(codes)
         spelt = [piece[start:stop] for start, stop in table.spans[distinct].tolist()]
-        frame.insert(column, column, _labels(spelt, separator, point).take(places))
+        labels = _labels(spelt, separator, point, str if column in as_text else None)
+        frame.insert(column, column, labels.take(places))
     return frame
 
 
-def _labels(spelt: list[bytes], separator: str, point: str) -> pd.api.extensions.ExtensionArray:
-    """pandas says whether they are numbers after all, such as nanoseconds since 1970."""
+def _labels(
+    spelt: list[bytes], separator: str, point: str, dtype: type | None
+) -> pd.api.extensions.ExtensionArray:
+    """With no `dtype`, pandas says whether they are numbers after all, as epoch nanoseconds are."""
     column = pd.read_csv(
         io.BytesIO(b"\n".join(spelt) + b"\n"),
         sep=separator,
         decimal=point,
         names=[0],
+        dtype=dtype,
         low_memory=False,
         keep_default_na=False,
         na_values=[""],
@@ -116,9 +124,7 @@ def _read_rows(text: Bytes, separator: int, point: int, table: _Table) -> bool:
                 if at < 0:
                     return False
                 is_whole[column - label] &= whole
-            is_last = column == len(is_label) - 1
-            at += is_last and text[at] == _RETURN
-            if text[at] != (_NEWLINE if is_last else separator):
+            if text[at] != (_NEWLINE if column == len(is_label) - 1 else separator):
                 return False
             at += 1
     return True

@@ -15,7 +15,8 @@ from gridsentry.formats.sheet import Sheet
 from gridsentry.formats.tables import tidy
 from gridsentry.formats.tabular.cells import Cells, cells_of_frame, read_cells
 from gridsentry.formats.tabular.dates import UnknownOrderError, order_shown
-from gridsentry.formats.tabular.layout import Layout, find_layout, is_time_name, time_column
+from gridsentry.formats.tabular.headings import first_of, is_time_name
+from gridsentry.formats.tabular.layout import Layout, find_layout, time_column
 from gridsentry.formats.tabular.numbers import BAD, numbers
 from gridsentry.formats.tabular.stamps import Stamps
 from gridsentry.times import DAY, NEVER
@@ -93,25 +94,36 @@ class _Reader:
     def sheet(self, cells: Cells) -> Sheet:
         if (key := tuple(cells.header)) not in self._layouts:
             self._layouts = {key: find_layout(cells)}
+            self._note_periods(cells, self._layouts[key].periods_a_day)
         layout = self._layouts[key]
         column, series = (
             time_column(cells, layout),
             None if layout.name is None else cells.frame[layout.name],
         )
         heading = " ".join(row[layout.time[0]] for row in (cells.header, cells.units) if row)
-        times = self.stamps.read(column, heading, series)
+        times = self.stamps.read(column, heading, series, self._fractions(cells, layout))
         frame = cells.frame
         if (times == NEVER).any() or self._timeless:
             self._check_timeless(cells, layout, column, times)
             frame, times = frame[times > NEVER], times[times > NEVER]
-        if layout.milliseconds is not None:
-            extra = numbers(
-                frame[[layout.milliseconds]], ["ms"], cells.where, cells.decimal, self._tally
-            )
-            times = times + np.rint(1000 * np.nan_to_num(extra[:, 0], posinf=0)).astype(np.int64)
         self._rows += len(times)
         self._tally.rows += len(times)
         return (self._wide if layout.name is None else self._long)(cells, layout, frame, times)
+
+    def _fractions(self, cells: Cells, layout: Layout) -> Ints | None:
+        """Each row's microseconds from a column of milliseconds."""
+        if layout.milliseconds is None:
+            return None
+        text = cells.frame[layout.milliseconds].astype(str).str.replace(",", ".")
+        extra = np.nan_to_num(pd.to_numeric(text, errors="coerce"), posinf=0, neginf=0)
+        return np.asarray(np.rint(1000 * extra), np.int64)
+
+    def _note_periods(self, cells: Cells, count: int | None) -> None:
+        column = first_of(["period"], cells.header)
+        if count and not (pd.to_numeric(cells.frame[column], errors="coerce") == count).any():
+            self._tally.note(
+                f"{self._label}: no day is whole, so it is a guess that a day has {count} periods."
+            )
 
     def _check_timeless(self, cells: Cells, layout: Layout, column: pd.Series, times: Ints) -> None:
         last_good = np.flatnonzero(times > NEVER).max(initial=-1)
@@ -200,7 +212,12 @@ class _Reader:
 def _distinct(column: pd.Series) -> tuple[Ints, list[str]]:
     """Each cell's place among the different ones, and those as text."""
     codes, cells = pd.factorize(column, use_na_sentinel=False)
-    return codes, ["" if pd.isna(cell) else str(cell) for cell in cells]
+    return codes, [_as_name(cell) for cell in cells]
+
+
+def _as_name(cell: object) -> str:
+    """One empty cell makes floats of a DataFrame's whole numbers."""
+    return "" if pd.isna(cell) else str(cell).removesuffix(".0" * isinstance(cell, float))
 
 
 def _columns_of(frame: pd.DataFrame, columns: list[int]) -> pd.DataFrame:

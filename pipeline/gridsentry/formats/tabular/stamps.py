@@ -29,11 +29,24 @@ class Stamps:
         # For each series and day with a repeated hour: how far into it the rows have got.
         self._reached: dict[tuple[object, int], int] = {}
 
-    def read(self, column: pd.Series, heading: str, series: pd.Series | None = None) -> Ints:
+    def read(
+        self,
+        column: pd.Series,
+        heading: str,
+        series: pd.Series | None = None,
+        fractions: Ints | None = None,
+    ) -> Ints:
         """`series` tells a long table's rows apart, since each goes through the hour twice."""
+        times, zoned = self._as_written(column, heading)
+        if fractions is not None:
+            times = np.where(times > NEVER, times + fractions, NEVER)
+        return self._in_utc(times, zoned, series)
+
+    def _as_written(self, column: pd.Series, heading: str) -> tuple[Ints, Mask]:
+        """The times, and which of them state their zone."""
         if pd.api.types.is_datetime64_any_dtype(column):
             times, zoned = _microseconds(pd.to_datetime(column, utc=True)), column.dt.tz is not None
-            return self._in_utc(times, np.full(len(times), zoned), series)
+            return times, np.full(len(times), zoned)
         codes, cells = pd.factorize(column, use_na_sentinel=False)
         text = pd.Series(cells, dtype=object).astype(str).str.strip()
         plain = np.full(len(text), np.nan)
@@ -49,9 +62,9 @@ class Stamps:
             )
         if np.isfinite(plain).any() and not _is_compact(plain):
             times, zoned = self._from_numbers(plain, heading), self._unit != "days"
-            return self._in_utc(times[codes], np.full(len(codes), zoned), series)
+            return times[codes], np.full(len(codes), zoned)
         times, stated = self._from_text(text.str.removesuffix(".0") if _is_compact(plain) else text)
-        return self._in_utc(times[codes], stated[codes], series)
+        return times[codes], stated[codes]
 
     def _from_text(self, text: pd.Series) -> tuple[Ints, Mask]:
         times, zoned = np.full(len(text), NEVER), np.zeros(len(text), bool)

@@ -159,7 +159,7 @@ def _injections(
     own = autoregress(own, np.full(len(times), loads.memory)) / np.sqrt(1 - loads.memory**2)
     load = network.buses.load * shared[:, None] * (1 + loads.own * own)
     level = load.real.sum(axis=1) / (network.buses.load.real.sum() or 1.0)
-    return np.asarray(PowerFlow(network).generation * level[:, None] - load)
+    return np.asarray(network.generation * level[:, None] - load)
 
 
 def _open_lines(
