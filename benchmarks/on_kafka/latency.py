@@ -18,17 +18,17 @@ from gridsentry.formats.recording import Recording
 from gridsentry.stages.alarm import RAISED, Alarm
 from gridsentry.stages.records import Telemetry
 
-_SCANS, _SCANS_AN_ATTACK, _SCAN_SECONDS = 1300, 13, 0.08
+_SCANS, _SCANS_AN_ATTACK, _SCAN_SECONDS = 1600, 16, 0.08
 
 
 def measure(cluster: Cluster) -> Iterator[str]:
-    """Every 13 scans, another meter reads 7 sigmas too high for three."""
+    """Every 16 scans, another meter reads 7 sigmas too high for five."""
     plan, clean = case118()
     recording = Recording(clean.times[:_SCANS], clean.values[:_SCANS].copy())
     flows = [at for at, m in enumerate(plan.site.meters) if m.kind == "p" and m.branch >= 0]
     for start in range(_SCANS_AN_ATTACK, _SCANS, _SCANS_AN_ATTACK):
         meter = flows[start % len(flows)]
-        recording.values[start : start + 3, meter] += 7 * plan.site.meters[meter].sigma
+        recording.values[start : start + 5, meter] += 7 * plan.site.meters[meter].sigma
     batches = Feed(plan.site, recording).replay(1)
     scans = [[a for a in batch if isinstance(a.record, Telemetry)] for batch, _ in batches]
 

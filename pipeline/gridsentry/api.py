@@ -14,7 +14,7 @@ import pandas as pd
 
 from gridsentry import jobs
 from gridsentry.detect.residual.statistic import Statistic
-from gridsentry.errors import InputError
+from gridsentry.errors import InputError, tell
 from gridsentry.formats.sources import Source
 from gridsentry.site.check import coverage
 from gridsentry.site.folder import create_site
@@ -47,7 +47,7 @@ def init(
     made = create_site(
         Path(case) if case else None, Path(site), Path(meters) if meters else None, areas, name
     )
-    jobs.tell(made.notes)
+    tell(made.notes)
 
 
 def check(site: _Path) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import logging
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -54,3 +55,9 @@ def import_extra(module: str, extra: str) -> Any:
         raise InputError(
             f'This needs {module}. In GridSentry\'s folder, run: pip install ".[{extra}]"'
         ) from None
+
+
+def tell(notes: Iterable[str]) -> None:
+    """Warn of what is no error."""
+    for note in notes:
+        logging.getLogger("gridsentry").warning("%s", note)

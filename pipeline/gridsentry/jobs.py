@@ -13,7 +13,7 @@ from gridsentry.alerts.report.evidence import Evidence
 from gridsentry.alerts.report.order import Order
 from gridsentry.alerts.report.quality import Counted
 from gridsentry.engine.local import Witness, replay_locally
-from gridsentry.errors import InputError
+from gridsentry.errors import InputError, tell
 from gridsentry.formats.archive import Archive
 from gridsentry.formats.outputs import writable
 from gridsentry.formats.reading import Tally, with_flags
@@ -41,11 +41,6 @@ from gridsentry.times import FOREVER, NEVER
 _MOST_FITTED_VALUES = 8_000_000
 _LEAST_FITTED_ROWS = 3000
 _log = logging.getLogger("gridsentry")
-
-
-def tell(notes: Sequence[str]) -> None:
-    for note in notes:
-        _log.warning("%s", note)
 
 
 def load_site(folder: Path, *, with_fit: bool = True) -> Site:
@@ -87,13 +82,6 @@ def opened_recordings(
     yield archive
     tell(archive.tally.notes[len(told) :])
     _log.info("%s", archive.tally)
-
-
-def make_plan(site: Site) -> Plan:
-    """Warns when the site has no fit."""
-    plan = Plan(site)
-    tell(list(doubts_of(plan)))
-    return plan
 
 
 def fit_site(

@@ -366,5 +366,5 @@ def test_a_replay_takes_the_stated_zone_and_the_statuses_that_are_meters(tmp_pat
     network = read_case("case9").network
     naming = Naming([place_meter(network, "status", 0, 0, name="S17")], network)
     found = Archive([tmp_path / "a.cfg"], naming, ReadOptions(timezone="Europe/Berlin"))
-    assert format_time(found.start) == "2020-02-03T09:00:00.25Z"
+    assert format_time(found.start) == "2020-02-03T09:00:00.250000Z"
     assert next(found.pieces()).values.ravel().tolist() == [0, 1, 0, 1, 0, 1]

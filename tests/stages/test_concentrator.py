@@ -1,6 +1,7 @@
 from collections import Counter
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.codec import encode
 from gridsentry.engine.local import LocalEngine
+from gridsentry.formats.recording import Recording, Retimed
 from gridsentry.site.plan import Plan
 from gridsentry.site.scan_buffer import FRESH, MISSING, ScanBuffer
 from gridsentry.site.timing import Stream, learn_timing
@@ -252,7 +254,8 @@ def test_slow_meters_are_waited_for_though_fast_ones_open_their_scans():
 def test_a_narrow_lanes_backlog_is_cut_into_frames_that_kafka_takes():
     made, waves = bundled("waveform")
     engine = LocalEngine(waves, replay=True)
-    batches = Feed(made.site, made.attacked).replay()
+    twice = Recording.joined(list(islice(Retimed(made.attacked, loop=True).pieces(), 2)))
+    batches = Feed(made.site, twice).replay()
     frames = [r for r in engine.run([a for b, _ in batches for a in b]) if isinstance(r, Frame)]
     assert 800_000 < max(len(encode(frame)) for frame in frames) < 1_000_000
 

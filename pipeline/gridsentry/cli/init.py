@@ -26,7 +26,7 @@ def init(
 ) -> None:
     """Make a site from a grid case and a meter list."""
     from gridsentry.cli.output import log, print_json, say
-    from gridsentry.jobs import tell
+    from gridsentry.errors import tell
     from gridsentry.site.check import outline, outline_text
     from gridsentry.site.folder import create_site
 

@@ -19,9 +19,9 @@ def inspect(
     """Show what a file holds, as GridSentry understands it."""
     from gridsentry.alerts.terminal import table
     from gridsentry.cli.output import log, print_json, results, say
+    from gridsentry.errors import tell
     from gridsentry.formats.reading import ReadOptions, Tally, with_flags
     from gridsentry.formats.survey import survey
-    from gridsentry.jobs import tell
 
     tally = Tally()
     found = survey(file, with_flags(ReadOptions(), reading.flags(locals())), tally)

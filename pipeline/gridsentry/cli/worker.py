@@ -29,7 +29,11 @@ def worker(
         from gridsentry.engine.kafka.cluster import Cluster
         from gridsentry.engine.kafka.topics import Topics
         from gridsentry.engine.kafka.worker import run_worker
-        from gridsentry.jobs import load_site, make_plan
+        from gridsentry.errors import tell
+        from gridsentry.site.doubts import doubts_of
+        from gridsentry.site.folder import open_site
+        from gridsentry.site.plan import Plan
 
-        address, plan = parse_listen(listen), make_plan(load_site(site))
+        address, plan = parse_listen(listen), Plan(open_site(site))
+        tell([*plan.site.notes, *doubts_of(plan)])
         run_worker(plan, Cluster(broker), Topics(plan.settings), name=name, listen=address)

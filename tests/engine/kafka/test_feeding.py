@@ -69,7 +69,7 @@ def test_a_broker_that_is_gone_when_the_group_is_joined_leaves_no_traceback(tmp_
         ways = {"static": False, "on_assigned": print, "on_message": print}
         await Group(cluster, topics, "one", str(tmp_path), **ways).run()
 
-    with pytest.raises(GridSentryError, match="could not join"):
+    with pytest.raises(GridSentryError, match="Unable to bootstrap"):
         asyncio.run(join())
     for thread in set(threading.enumerate()) - before:
         thread.join(10)

@@ -17,6 +17,7 @@ from aiokafka.abc import AbstractTokenProvider
 from aiokafka.errors import KafkaError
 from faust.app.base import BootStrategy
 from faust.auth import OAuthCredentials, SASLCredentials, SSLCredentials
+from faust.tables import TableManager
 from mode.threads import ServiceThread, WorkerThread
 
 from gridsentry.engine.kafka.cluster import Cluster, Message, Place
@@ -33,6 +34,13 @@ _NEVER_SECONDS = 1e9
 class _OnlyConsuming(BootStrategy):  # type: ignore[misc]
     enable_web = False
     enable_kafka_producer = False
+
+
+class _NoTables(TableManager):  # type: ignore[misc]
+    async def on_start(self) -> None:
+        """Faust's own first waits a second for tables to be declared."""
+        await self._update_channels()
+        await self.recovery.start()
 
 
 class _App(faust.App):  # type: ignore[misc]
@@ -97,6 +105,7 @@ class Group:
             value_serializer="raw",
             web_enabled=False,
             agent_supervisor=mode.CrashingSupervisor,
+            TableManager=_NoTables,
             table_standby_replicas=0,
             stream_wait_empty=False,
             stream_recovery_delay=0,

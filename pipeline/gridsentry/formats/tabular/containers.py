@@ -5,13 +5,15 @@ import io
 import json
 import zipfile
 from collections.abc import Iterable, Iterator
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from gridsentry.errors import InputError, import_extra, some_of
 from gridsentry.formats.packing import Member
 from gridsentry.formats.text import MOST_BYTES
+
+# A worker reads a meter list as it restarts, and should not wait for pandas to load.
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CELLS_A_BATCH = 2_000_000
 
@@ -76,7 +78,14 @@ def as_text(rows: Iterable[Iterable[object]]) -> str:
     return text.getvalue()
 
 
-def parquet_frames(member: Member) -> Iterator[pd.DataFrame]:
+def frames_as_text(frames: Iterable["pd.DataFrame"]) -> str:
+    import pandas as pd
+
+    cells = pd.concat([pd.DataFrame(), *frames]).convert_dtypes().astype(object)
+    return as_text([cells.columns, *cells.where(cells.notna(), "").values])
+
+
+def parquet_frames(member: Member) -> Iterator["pd.DataFrame"]:
     """Indexed by row number."""
     parquet, arrow = import_extra("pyarrow.parquet", "parquet"), import_extra("pyarrow", "parquet")
     with member.path.open("rb") as raw:
@@ -94,8 +103,10 @@ def parquet_frames(member: Member) -> Iterator[pd.DataFrame]:
         ) from None
 
 
-def json_frame(text: str, first_line: int, label: str) -> pd.DataFrame:
+def json_frame(text: str, first_line: int, label: str) -> "pd.DataFrame":
     """One object a line, indexed by line number."""
+    import pandas as pd
+
     rows: dict[int, Any] = {}
     for number, line in enumerate(text.split("\n"), first_line):
         if not line.strip():

@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import pandas as pd
-
 from gridsentry.errors import InputError
 from gridsentry.formats.packing import members
 from gridsentry.formats.tables import Table, sniff_table
 from gridsentry.formats.tabular.containers import (
-    as_text,
     container_of,
     excel_as_text,
+    frames_as_text,
     json_frame,
     parquet_frames,
 )
@@ -28,7 +26,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], notes: list[s
     if kind == "excel":
         text = excel_as_text(member, notes)
     elif kind == "parquet":
-        text = _frame_text(pd.concat([pd.DataFrame(), *parquet_frames(member)]))
+        text = frames_as_text(parquet_frames(member))
     else:
         for _, piece in pieces(member, None, notes):
             text += piece.decode()
@@ -37,10 +35,5 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], notes: list[s
                     f"{path}: it holds over 128 MiB, which is too much for this table."
                 )
     if kind == "json":
-        text = _frame_text(json_frame(text, 1, member.label))
+        text = frames_as_text([json_frame(text, 1, member.label)])
     return sniff_table(text, member.label, is_header)
-
-
-def _frame_text(frame: pd.DataFrame) -> str:
-    cells = frame.convert_dtypes().astype(object)
-    return as_text([frame.columns, *cells.where(cells.notna(), "").values])
