@@ -39,8 +39,7 @@ def test_own_records_are_taken_once_and_in_order_and_a_gap_is_left_to_be_read():
     follower = Follower(None, [task_of(AREA, taken := [])])
     for offset in (0, 0, 2, 1):
         follower.take_if_next(frame(offset))
-    for offset in (1, 2, 4):
-        follower.offer(frame(offset))
+    assert [follower.offer(frame(offset)) for offset in (1, 2, 4)] == [False, True, True]
     assert [each.partition for each in taken] == [0, 1, 2]
 
 

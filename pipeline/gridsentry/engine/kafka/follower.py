@@ -27,14 +27,15 @@ class Follower:
     def follows(self, place: Place) -> bool:
         return place in self._tasks
 
-    def offer(self, message: Message) -> None:
-        """A record that Faust has brought."""
-        if (task := self._tasks.get(message.place)) is None:
-            return
-        if message.offset > task.offsets[message.place]:
+    def offer(self, message: Message) -> bool:
+        """A record that Faust has brought. False if its task has had it already."""
+        task = self._tasks.get(message.place)
+        if task and message.offset < task.offsets[message.place]:
+            return False
+        if task and message.offset > task.offsets[message.place]:
             self._call(message.place, message.offset + 1)
-        else:
-            self._take(message)
+        self.take_if_next(message)
+        return True
 
     def take_if_next(self, message: Message) -> None:
         """A record that this worker has just written. Faust or a probe brings any other."""

@@ -89,7 +89,7 @@ class Group:
         *,
         static: bool,
         on_assigned: Callable[[set[Place], bool], None],
-        on_message: Callable[[Message], None],
+        on_message: Callable[[Message], bool],
     ) -> None:
         self._on_assigned, self._on_message = on_assigned, on_message
         self._generation, self._frames = 0, topics.name("frames")
@@ -138,8 +138,8 @@ class Group:
     async def _agent(self, stream: Any) -> None:
         async for event in stream.events():
             raw = event.message
-            self._on_message(Message(raw.topic, raw.partition, raw.offset, raw.value))
-            if raw.topic == self._frames:
+            is_new = self._on_message(Message(raw.topic, raw.partition, raw.offset, raw.value))
+            if raw.topic == self._frames and not is_new:
                 # This worker writes these itself, and has each as soon as the cluster has taken it.
                 self._app.consumer.pause_partitions([raw.tp])
 

@@ -35,6 +35,9 @@ def _slices(messages: list[Message]) -> Iterator[dict[Place, list[Message]]]:
     by_place = defaultdict[Place, list[Message]](list)
     for message in messages:
         by_place[message.place].append(message)
+    if sum(len(message.value or b"") for message in messages) <= _BYTES_A_RELEASE:
+        yield by_place
+        return
     part, size = defaultdict[Place, list[Message]](list), 0
     for message in heapq.merge(*by_place.values(), key=lambda message: message.clock):
         if size > _BYTES_A_RELEASE:

@@ -111,8 +111,8 @@ class _Worker:
     def assign(self, places: set[Place], was_away: bool) -> None:
         self._assignments.put_nowait((places, was_away))
 
-    def offer(self, message: Message) -> None:
-        self._follower.offer(message)
+    def offer(self, message: Message) -> bool:
+        return self._follower.offer(message)
 
     def _pass_on(self, message: Message) -> None:
         """What the cluster has taken for a stage of this worker need not wait to be read back."""
