@@ -18,7 +18,7 @@ BENCHMARKS = {
     "scaling": backlog.scaling,
 }
 
-with local_broker(lasting=True) as broker:
+with local_broker() as broker:
     for name in sys.argv[1:] or BENCHMARKS:
         for line in BENCHMARKS[name](Cluster(broker.address)):
             print(f"{name}: {line}", flush=True)

@@ -33,12 +33,10 @@ _ROUNDS = 3
 def _drain(
     plan: Plan, cluster: Cluster, topics: Topics, backlog: Encoded, pids: list[int]
 ) -> tuple[float, list[float]]:
-    """The seconds until every lane has ended, and each process's CPU seconds in them."""
-    processes, writer, unfinished = (
-        list(map(psutil.Process, pids)),
-        Writer(cluster),
-        len(plan.lanes),
-    )
+    """The seconds until every lane has ended, and the CPU seconds of each pid and the broker."""
+    brokers = [child for child in psutil.Process().children() if child.name() == "java"]
+    processes = [*map(psutil.Process, pids), *brokers]
+    writer, unfinished = Writer(cluster), len(plan.lanes)
     time.sleep(1)
     with closing(read_topics(cluster, topics, ["levels"], follow=True)) as output:
         next(output)
@@ -76,12 +74,13 @@ def replay(cluster: Cluster) -> Iterator[str]:
 
 def scaling(cluster: Cluster) -> Iterator[str]:
     plan, recording = case2383()
-    for count in (1, 2, 1, 2, 4, 8):
-        seconds, cpu = _whole_pipeline(plan, recording, cluster, count)
+    for count in (1, 2, 4, 8):
+        seconds, (*cpu, broker) = _whole_pipeline(plan, recording, cluster, count)
         rate = recording.values.size / seconds / 1e6
         yield (
             f"case2383wp, {count} workers: {rate:.2f} million readings a second;"
-            f" CPU seconds each {sum(cpu) / count:.1f}, at most {max(cpu):.1f}"
+            f" CPU seconds each {sum(cpu) / count:.1f}, at most {max(cpu):.1f};"
+            f" the broker's {broker:.1f}, in {seconds:.1f} s"
         )
 
 

@@ -21,6 +21,6 @@ def broker(
         from gridsentry.cli.output import say
         from gridsentry.engine.kafka.broker import local_broker
 
-        with local_broker(data, port, lasting=True) as running:
+        with local_broker(data, port) as running:
             say(f"Kafka is ready at {running.address}")
             running.wait()

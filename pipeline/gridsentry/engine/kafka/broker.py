@@ -47,10 +47,7 @@ class Quorum:
 
 
 class LocalBroker:
-    """`properties` add to the broker's own settings, or replace them.
-
-    Java's optimising compiler takes half a core for a minute, which pays only in a `lasting` one.
-    """
+    """`properties` add to the broker's own settings, or replace them."""
 
     def __init__(
         self,
@@ -59,14 +56,12 @@ class LocalBroker:
         quorum: Quorum | None = None,
         node: int = 1,
         properties: Mapping[str, object] | None = None,
-        *,
-        lasting: bool = False,
     ) -> None:
         self._folder, self._port = folder.absolute(), free_port(port)
         self._quorum, self._node = quorum or Quorum((free_port(),)), node
         self._extra = properties or {}
-        self._java = [find_java(), "-Xmx768m", "-XX:+UseSerialGC"]
-        self._java += [] if lasting else ["-XX:TieredStopAtLevel=1"]
+        # Java's optimising compiler would take half a core for minutes, and gain little here.
+        self._java = [find_java(), "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
         self._java += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", f"{kafka_jars()}/*"]
         # Linux's setpriv ends the broker with us, even if we are killed outright.
         if setpriv := shutil.which("setpriv"):
@@ -152,12 +147,10 @@ class LocalBroker:
 
 
 @contextmanager
-def local_broker(
-    folder: Path | None = None, port: int = 0, *, lasting: bool = False
-) -> Iterator[LocalBroker]:
+def local_broker(folder: Path | None = None, port: int = 0) -> Iterator[LocalBroker]:
     """With no folder, its data is removed when it stops."""
     with tempfile.TemporaryDirectory(prefix="gridsentry-kafka-") as scratch:
-        broker = LocalBroker(folder or Path(scratch), port, lasting=lasting)
+        broker = LocalBroker(folder or Path(scratch), port)
         try:
             broker.launch()
             broker.wait_until_ready()
