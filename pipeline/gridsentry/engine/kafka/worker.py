@@ -96,7 +96,7 @@ class _Worker:
         on_assigned: Callable[[list[str]], None],
     ) -> None:
         self._plan, self._cluster, self._topics = plan, cluster, topics
-        self._vitals, self._on_assigned = vitals, on_assigned
+        self._vitals, self._on_assigned, self._replay = vitals, on_assigned, replay
         self._loop, self._packer = asyncio.get_running_loop(), Packer(plan.site)
         self._writer = Writer(cluster, on_written=self._pass_on)
         self._write = partial(topics.write, self._writer)
@@ -131,9 +131,8 @@ class _Worker:
         for number in (signal.SIGINT, signal.SIGTERM):
             self._loop.add_signal_handler(number, self._stop)
         changing = [self._spawn(self._take_assignments()), self._spawn(self._save_regularly())]
-        chores = changing + [
-            self._spawn(c) for c in (group.run(), self._probe(), self._attend(), _tidy())
-        ]
+        chores = changing + list(map(self._spawn, (group.run(), self._probe(), self._attend())))
+        chores += [] if self._replay else [self._spawn(_tidy())]
         try:
             await self._stopped
             for chore in changing:
