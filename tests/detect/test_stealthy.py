@@ -59,3 +59,14 @@ def test_a_load_that_the_case_lacks_is_not_held_to_zero():
     assert "no load or generator at bus 14" in site.notes[0]
     assert site.network.buses.number[site.fit.calibration.passive].tolist() == [7]
     assert alarms_of(simulation, Plan(site)) == []
+
+
+def test_a_warning_ends_when_its_area_falls_silent():
+    attacks = [
+        attack("stealthy", "1h", "30min", buses=[11], mw=40),
+        *(attack("silenced", "61min", "2h", area=area) for area in "12"),
+    ]
+    simulation = simulated(history="8h", duration="4h", attack=attacks)
+    warnings = [alarm for alarm in alarms_of(simulation) if alarm.detector == "transfer"]
+    assert [alarm.state for alarm in warnings[:2]] == ["raised", "cleared"]
+    assert warnings[1].time - warnings[0].time < 10 * 60_000_000

@@ -402,3 +402,9 @@ def test_retiming_goes_by_whole_scans_and_not_by_rows():
     uneven = Recording(np.array([0, 1, 2, 10, 11, 12]) * SECOND, np.ones((6, 1)))
     pieces = Retimed(uneven, 1234 * SECOND, loop=True, pace=10 * SECOND).pieces()
     assert [next(pieces).start // SECOND for _ in range(2)] == [1230, 1250]
+
+
+def test_a_case_given_as_a_recording_is_called_that(tmp_path):
+    (path := tmp_path / "grid.m").write_text(read_case("case9").text)
+    with pytest.raises(InputError, match="named like a grid case"):
+        Archive([path], Naming(METERS, NETWORK))

@@ -1,8 +1,9 @@
 import re
+from dataclasses import replace
 
 import pytest
 
-from gridsentry import InputError, check, init
+from gridsentry import InputError, check, init, replay
 from gridsentry.site.folder import create_site, open_site
 
 HEADER = "id,kind,bus,to_bus,circuit,sigma,unit,device,area\n"
@@ -145,3 +146,24 @@ def test_check_finds_the_blind_meter(tmp_path):
     meters = check(tmp_path / "site").set_index("id")
     assert dict(meters.status) == {"a": "checked", "b": "checked", "spur": "blind", "v": "unread"}
     assert meters.one_sigma_error["a"] == pytest.approx(2**0.5, rel=1e-3)
+
+
+def test_a_fit_depends_on_a_base_voltage_and_not_on_a_devices_name(tmp_path):
+    site = make(tmp_path, GOOD)
+
+    def basis_with(**change):
+        return replace(site, meters=[replace(meter, **change) for meter in site.meters]).basis
+
+    assert basis_with(device="other") == site.basis != basis_with(per_unit=0.5)
+
+
+def test_areas_that_pandas_saved_as_floats_still_match(tmp_path):
+    rows = "f1,f,1.0,\nf2,f,2.0,\nr1,pref,1.0,\nr2,pref,2.0,\ntie,ptie,1.0,2.0\n"
+    tie = make(tmp_path, rows, "id,kind,area,to_area\n", None).meters[-1]
+    assert (tie.area, tie.to_area) == ("1", "2")
+
+
+@pytest.mark.parametrize("options", [{"workers": 4}, {"workers": 0, "broker": "127.0.0.1:1"}])
+def test_the_api_refuses_workers_that_cannot_run(tmp_path, options):
+    with pytest.raises(InputError, match="workers is"):
+        replay(tmp_path, tmp_path / "any.csv", **options)

@@ -19,6 +19,7 @@ from gridsentry.formats.tabular.stamps import Stamps
 
 Source: TypeAlias = Path | pd.DataFrame
 
+_CASE_SUFFIXES = {".m", ".mat", ".raw"}
 _RECORDING_SUFFIXES = {
     *(".csv", ".tsv", ".txt", ".gz", ".zip", ".parquet", ".pq", ".xls", ".xlsx", ".xlsm", ".xlsb"),
     *(".ods", ".jsonl", ".ndjson", ".cfg", ".cff", ".pcap", ".pcapng"),
@@ -59,6 +60,8 @@ def read_sheets(
         for sheet in read_capture(source, tally.notes):
             tally.rows += len(sheet.times)
             yield sheet
+    elif source.suffix.lower() in _CASE_SUFFIXES:
+        raise InputError(f"{source}: this is named like a grid case. Give a recording here.")
     else:
         for member in members(source):
             yield from table_sheets(member, naming, options, tally)

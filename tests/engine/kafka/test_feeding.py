@@ -10,12 +10,14 @@ from gridsentry.engine.kafka.cluster import Cluster, Message
 from gridsentry.engine.kafka.codec import encode
 from gridsentry.engine.kafka.follower import Follower
 from gridsentry.engine.kafka.group import Group
+from gridsentry.engine.kafka.intake import Intake
 from gridsentry.engine.kafka.pacer import Pacer
 from gridsentry.engine.kafka.tasks import AREA, CONCENTRATOR, Role, Task
 from gridsentry.engine.kafka.topics import Topics
 from gridsentry.errors import GridSentryError
 from gridsentry.site.settings import Settings
 from gridsentry.stages.records import Clock, Frame
+from gridsentry.times import DAY, now
 
 FRAMES = ("frames", 1)
 
@@ -73,3 +75,11 @@ def test_a_broker_that_is_gone_when_the_group_is_joined_leaves_no_traceback(tmp_
     for thread in set(threading.enumerate()) - before:
         thread.join(10)
     assert "Traceback" not in capfd.readouterr().err
+
+
+def test_a_producers_own_timestamp_does_not_move_the_clock(caplog):
+    intake = Intake(None, Topics(Settings(name="a", areas=["1"])), None, None, [], float)
+    ahead = Message("a.telemetry.1", 0, 0, b"", now() + DAY)
+    assert intake._with_sound_clock(ahead).clock <= now()
+    assert "LogAppendTime" in caplog.text
+    assert intake._with_sound_clock(ahead._replace(stamped_by_broker=True)).clock == ahead.clock

@@ -4,6 +4,7 @@ import json
 import os
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import pytest
 import trustme
@@ -11,6 +12,7 @@ from aiokafka import AIOKafkaConsumer
 from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth
 
 from gridsentry.engine.feed import Feed
+from gridsentry.engine.kafka import tokens
 from gridsentry.engine.kafka.access import apply_grants, grants
 from gridsentry.engine.kafka.cluster import Cluster
 from gridsentry.engine.kafka.group import _credentials
@@ -187,3 +189,14 @@ def test_sasl_has_tls_unless_that_is_turned_off_and_shows_no_secret(monkeypatch)
 def test_a_mistyped_role_is_named():
     with pytest.raises(InputError, match="Did you mean 'worker'"):
         grants(Topics(Settings(name="site", areas=["1"])), ["wroker=User:x"])
+
+
+def test_a_token_is_kept_until_it_expires_if_no_other_can_be_had(token_url, monkeypatch):
+    source = tokens.Tokens("TOKEN", token_url, "id", "the secret", "kafka")
+    first = source.current()
+    monkeypatch.setattr(source, "_scope", "refused")
+    monkeypatch.setattr(tokens, "time", SimpleNamespace(time=lambda: first[1] - 10))
+    assert source.current() == first
+    monkeypatch.setattr(tokens, "time", SimpleNamespace(time=lambda: first[1] + 10))
+    with pytest.raises(InputError, match="401"):
+        source.current()
