@@ -43,6 +43,7 @@ def rows_of(path, **options):
         return list(csv.DictReader(file, **options))
 
 
+@pytest.mark.slow
 def test_replay_writes_both_files_and_prints_as_before(folder, tmp_path):
     files = ("--report", tmp_path / "report.html", "--csv", tmp_path / "alarms.csv")
     printed = json_lines(

@@ -29,6 +29,7 @@ def test_a_site_with_no_fit_warns_and_runs(folder):
     assert alarm["suspects"][0].items() >= {"id": "P 2-3/1", "unit": "MW"}.items()
 
 
+@pytest.mark.slow
 def test_init_check_and_fit(folder, tmp_path):
     assert (
         json_lines(cli("init", "case14", "-o", tmp_path, "--areas", 3, "--json"))[0]["meters"] == 82

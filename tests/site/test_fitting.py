@@ -112,6 +112,7 @@ def test_a_fit_is_kept_whole_and_never_used_on_another_site(tmp_path):
 
 
 @pytest.mark.parametrize("phase", [0, 15, 29.99])
+@pytest.mark.slow
 def test_scans_are_found_whatever_their_phase_and_jitter(phase):
     random = np.random.default_rng(0)
     times = ((phase + 30 * np.arange(500) + random.uniform(-0.2, 0.2, 500)) * SECOND).astype(int)

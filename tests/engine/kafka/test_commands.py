@@ -3,6 +3,7 @@
 import uuid
 
 import numpy as np
+import pytest
 
 from gridsentry.detect.base import Command, Estimate
 from gridsentry.engine.kafka.cluster import Cluster
@@ -43,6 +44,7 @@ def on_the_topic(cluster, place):
     return Recording(np.concatenate(times), np.concatenate(values))
 
 
+@pytest.mark.slow
 def test_the_meter_obeys_and_the_engines_agree_on_what_it_sent(broker, tmp_path):
     file = tmp_path / f"t{uuid.uuid4().hex[:8]}.toml"
     file.write_text(SCENARIO)
