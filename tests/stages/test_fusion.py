@@ -92,6 +92,17 @@ def test_a_late_echo_of_a_told_attack_is_not_raised_again(bench):
     assert bench.tell("2/0", 11, 1, METER["1/0"]) == []
 
 
+@pytest.mark.parametrize(("score", "alarms"), [(1.0, 0), (20.0, 1)])
+def test_a_late_report_inside_a_told_episode_needs_a_strong_new_suspect(bench, score, alarms):
+    bench.tell("1/0", 10, 1)
+    weak = bench.levels("1/0", 20, 1)
+    bench.fusion.step(replace(weak, reports=(replace(weak.reports[0], suspects=()),)))
+    bench.tell("1/0", 60, 0)
+    late = bench.levels("2/0", 30, 0.1)
+    report = replace(late.reports[0], suspects=(Suspect(METER["2/0"], 0, score),))
+    assert len(bench.fusion.step(replace(late, reports=(report,)))) == alarms
+
+
 def test_a_replay_waits_for_every_area():
     bench = Bench(replay=True)
     assert bench.tell("1/0", 5, 1) == bench.tell("1/0", 9) == bench.tell("2/0", 5) == []

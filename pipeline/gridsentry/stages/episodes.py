@@ -118,9 +118,11 @@ class Episodes:
         if total < self._threshold:
             return []
         suspects, lead = self._suspects(levels), max(levels.values(), key=lambda r: r.level)
+        is_vague = all(suspect.score < STRONG for suspect in suspects)
         for past in (*self._closed, *self._open) if lead.cause == SUM else ():
             covers = past.raised - self._context.horizon <= time < past.told.time
-            if covers and (not suspects or suspects[0].id in past.named):
+            # In time order it would have joined that episode, and a weak suspect is no news.
+            if covers and (is_vague or suspects[0].id in past.named):
                 return []
         # Two episodes must never share an id.
         while any(past.raised == time for past in (*self._closed, *self._open)):
