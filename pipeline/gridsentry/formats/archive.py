@@ -17,6 +17,7 @@ from gridsentry.formats.recording import Recording
 from gridsentry.formats.runs import Runs
 from gridsentry.formats.sheet import Sheet
 from gridsentry.formats.sources import Source, expand, read_sheets
+from gridsentry.grid.meters import POSITIONS
 from gridsentry.times import FOREVER, NEVER, format_time
 
 _MOST_RUNS_SAMPLED = 24
@@ -43,7 +44,7 @@ class Archive:
         self._runs, self.tally, self._counted = Runs(), Tally(), False
         weakref.finalize(self, self._runs.close)
         self._heard = np.zeros(len(naming.meters), bool)
-        self._statuses = np.flatnonzero([meter.kind == "status" for meter in naming.meters])
+        self._statuses = np.flatnonzero([meter.kind in POSITIONS for meter in naming.meters])
         self._unmatched: dict[str, None] = {}
         for source in expand(sources, self.tally):
             label = str(source) if isinstance(source, Path) else "The DataFrame"

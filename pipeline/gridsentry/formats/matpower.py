@@ -8,7 +8,7 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Ints
 from gridsentry.errors import InputError, raise_faults, some_of
-from gridsentry.grid.network import Branches, Buses, Generators, Network
+from gridsentry.grid.network import NO_BUS, Branches, Buses, Generators, Network
 
 # The columns that we read from each table.
 _COLUMNS = {"bus": 10, "gen": 8, "branch": 11, "dcline": 9}
@@ -152,6 +152,10 @@ def build_network(case: Mapping[str, Any], source: str) -> Network:
             tap=np.where(branch[:, 8] == 0, 1, branch[:, 8])
             * np.exp(1j * np.radians(branch[:, 9])),
             closed=(branch[:, 10] > 0) & live[start] & live[end],
+            start_shunt=np.zeros(len(branch), np.complex128),
+            end_shunt=np.zeros(len(branch), np.complex128),
+            charged_from=np.full(len(branch), NO_BUS),
+            is_transformer=branch[:, 8:10].any(axis=1) | (bus[start, 9] != bus[end, 9]),
         ),
         Generators(
             bus=sources,

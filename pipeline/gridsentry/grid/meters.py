@@ -4,9 +4,9 @@ import math
 import unicodedata
 from dataclasses import dataclass
 
+from gridsentry.grid.network import NO_BRANCH as NO_BRANCH
+from gridsentry.grid.network import NO_BUS as NO_BUS
 from gridsentry.grid.network import Network
-
-NO_BUS = NO_BRANCH = -1
 
 # The first unit of each kind is its default.
 UNITS = {
@@ -17,6 +17,8 @@ UNITS = {
     "i": ("pu", "kA", "A"),
     "ia": ("deg", "rad"),
     "status": ("",),
+    "tap": ("pu", "step", "deg", "rad"),
+    "shunt": ("share", "Mvar", "kvar"),
     "f": ("Hz", "mHz"),
     "pref": ("MW", "kW", "GW"),
     "ptie": ("MW", "kW", "GW"),
@@ -26,7 +28,9 @@ UNITS = {
 AGC_KINDS = ("f", "pref", "ptie")
 OFF_GRID = (*AGC_KINDS, "wave")
 ANGLES = ("va", "ia")
-NEEDS_BRANCH = ("i", "ia", "status")
+NEEDS_BRANCH = ("i", "ia", "status", "tap")
+# A position holds until the next one comes, so it may be sent only when it changes.
+POSITIONS = ("status", "tap", "shunt")
 
 _SPELLINGS = {
     **dict.fromkeys(["degrees", "degree", "°"], "deg"),
@@ -34,6 +38,8 @@ _SPELLINGS = {
     "p.u.": "pu",
     "volts": "v",
     "amps": "a",
+    "ratio": "pu",
+    "steps": "step",
 }
 _MEGAWATTS = {"GW": 1e3, "MW": 1.0, "kW": 1e-3, "W": 1e-6, "Mvar": 1.0, "kvar": 1e-3, "var": 1e-6}
 _THOUSANDS = {"kV": 1.0, "V": 1e-3, "kA": 1.0, "A": 1e-3}
@@ -46,7 +52,6 @@ _TYPICAL_SIGMA = {
     "va": (0.05, "deg"),
     "i": (0.005, "pu"),
     "ia": (0.2, "deg"),
-    "status": (1.0, ""),
 }
 
 
@@ -121,7 +126,9 @@ def place_meter(
     """A meter, with the default for whatever is not given."""
     unit = UNITS[kind][0] if unit is None else unit
     scale = per_unit(unit, network, bus)
-    if sigma is None:
+    if sigma is None and kind in POSITIONS:
+        sigma = 1.0
+    elif sigma is None:
         typical, typical_unit = _TYPICAL_SIGMA[kind]
         sigma = float(f"{typical * per_unit(typical_unit, network, bus) / scale:.6g}")
     number = network.buses.number[bus]

@@ -111,10 +111,15 @@ class MeasurementModel:
             susceptance = closed / (np.where(reactance == 0, resistance, reactance) * np.abs(tap))
             shifted, near = susceptance * np.angle(tap), susceptance.astype(np.complex128)
             return near, -near, np.where(is_end, shifted, -shifted)
-        series = closed / (resistance + 1j * reactance)
-        total = series + 0.5j * lines.charging[read] * closed
-        near = np.where(is_end, total, total / np.abs(tap) ** 2)
-        return near, -series / np.where(is_end, tap, tap.conj()), np.zeros(len(near))
+        series = 1 / (resistance + 1j * reactance)
+        total = series + 0.5j * lines.charging[read]
+        at_start = total / np.abs(tap) ** 2 + lines.start_shunt[read]
+        at_end = total + lines.end_shunt[read]
+        near, far = np.where(is_end, at_end, at_start), -series / np.where(is_end, tap, tap.conj())
+        # No current leaves an open end, which fixes that end's voltage in terms of the live one's.
+        hanging = near - (series / np.abs(tap)) ** 2 / np.where(is_end, at_start, at_end)
+        charged = lines.charged_from[read] == self._near
+        return np.where(closed, near, hanging * charged), far * closed, np.zeros(len(near))
 
     def on(self, network: Network) -> "MeasurementModel":
         """The same meters on the same grid, with other line data or switch positions."""

@@ -7,6 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from gridsentry.arrays import Complexes, Floats, Ints, Mask
+from gridsentry.grid.equipment import Equipment, EquipmentKind
+
+NO_BUS = NO_BRANCH = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,12 @@ class Buses:
 
 @dataclass(frozen=True, eq=False)
 class Branches:
-    """`start` and `end` are positions in `Buses`. The tap, with its shift, is at the start."""
+    """`start` and `end` are positions in `Buses`. The tap, with its shift, is at the start.
+
+    start_shunt, end_shunt: line reactors and magnetising admittance, on the bus side of the tap.
+    charged_from: for a branch that is open at one end only, the bus at its other end, or `NO_BUS`.
+        It counts only while the branch is not `closed`.
+    """
 
     start: Ints
     end: Ints
@@ -32,6 +40,10 @@ class Branches:
     charging: Floats
     tap: Complexes
     closed: Mask
+    start_shunt: Complexes
+    end_shunt: Complexes
+    charged_from: Ints
+    is_transformer: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +58,18 @@ class Generators:
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """A grid as its case describes it.
+
+    equipment: what the case says can move.
+    unmodelled: branches whose flow the case's data cannot give, so that no meter may be held to it.
+    """
+
     base_mva: float
     buses: Buses
     branches: Branches
     generators: Generators
+    equipment: tuple[Equipment, ...] = ()
+    unmodelled: tuple[int, ...] = ()
 
     @classmethod
     def empty(cls) -> "Network":
@@ -57,7 +77,7 @@ class Network:
         return cls(
             100.0,
             Buses(ints, ints, floats, pairs, pairs, pairs, mask, mask),
-            Branches(ints, ints, floats, floats, floats, pairs, mask),
+            Branches(ints, ints, floats, floats, floats, pairs, mask, pairs, pairs, ints, mask),
             Generators(ints, pairs, floats, mask),
         )
 
@@ -121,6 +141,13 @@ class Network:
 
     def with_closed(self, closed: Mask) -> "Network":
         return replace(self, branches=replace(self.branches, closed=closed))
+
+    def setting(self, kind: EquipmentKind, place: int) -> float:
+        """Where the case has this equipment, in the terms of `Equipment`."""
+        if kind == "shunt":
+            return float(self.buses.shunt[place].imag)
+        tap = self.branches.tap[place]
+        return float(np.abs(tap) if kind == "ratio" else np.angle(tap))
 
     def with_voltage(self, voltage: Complexes) -> "Network":
         return replace(self, buses=replace(self.buses, voltage=voltage))

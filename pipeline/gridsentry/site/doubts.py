@@ -24,7 +24,7 @@ def doubts_of(plan: Plan, recording: Recording | None = None) -> Iterator[str]:
         yield from doubts_of_pace(site, recording)
     if site.fit and timing:
         found, fitted = (
-            np.median(t.interval_of[~site.is_status]) for t in (timing, site.fit.timing)
+            np.median(t.interval_of[~site.is_position]) for t in (timing, site.fit.timing)
         )
         if not 0.75 < found / fitted < 1.5:
             yield (
@@ -35,7 +35,7 @@ def doubts_of(plan: Plan, recording: Recording | None = None) -> Iterator[str]:
 
 
 def doubts_of_pace(site: Site, recording: Recording) -> Iterator[str]:
-    read = np.isfinite(recording.values[:, ~site.is_status]).T
+    read = np.isfinite(recording.values[:, ~site.is_position]).T
     gaps = [
         np.diff(recording.times[rows]) for rows in read[:: len(read) // 200 + 1] if rows.sum() > 20
     ]

@@ -132,7 +132,7 @@ def _thinned(scans: Recording, site: Site) -> Recording:
     run = max(most // 96, 30)
     starts = np.linspace(0, len(scans.times) - run, max(most // run, 2)).astype(np.int64)
     kept = np.isin(np.arange(len(scans.times)), starts[:, None] + np.arange(run))
-    return scans.rows(kept, np.flatnonzero(site.is_status))
+    return scans.rows(kept, np.flatnonzero(site.is_position))
 
 
 def _learn(unfitted: Plan, fit: Fit, scans: list[Recording], progress: Progress) -> Fit:

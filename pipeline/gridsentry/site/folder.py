@@ -1,6 +1,6 @@
 """Making a site's folder, and reading one."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
@@ -16,7 +16,7 @@ from gridsentry.formats.cases import Case, read_case
 from gridsentry.formats.naming import Naming
 from gridsentry.formats.toml import read_toml
 from gridsentry.grid.areas import Places, cut_into_areas, sensible_area_count
-from gridsentry.grid.meters import NO_BUS, Meter, meter_everything
+from gridsentry.grid.meters import NO_BUS, POSITIONS, Meter, meter_everything
 from gridsentry.grid.model import KINDS_READ
 from gridsentry.grid.network import Network
 from gridsentry.grid.topology import passive_buses
@@ -36,6 +36,9 @@ SETTINGS_FILE = "site.toml"
 METERS_FILE = "meters.csv"
 CASE_FILE = "case.m"
 FIT_FILE = "fit.npz"
+
+_LINE_DATA = ("start", "end", "resistance", "reactance", "charging", "tap", "closed")
+_LINE_SHUNTS = ("start_shunt", "end_shunt")
 
 
 class Sender(NamedTuple):
@@ -86,7 +89,14 @@ class Site:
     def basis(self) -> str:
         """A hash of what a fit depends on. Other settings can change with no new fit."""
         settings, network = self.settings, self.network
-        lines = [getattr(network.branches, part.name) for part in fields(network.branches)]
+        lines = list(attrgetter(*_LINE_DATA)(network.branches))
+        # These count only where a case has them, so that the fits of format 1 still hold.
+        lines += [part for part in attrgetter(*_LINE_SHUNTS)(network.branches) if part.any()]
+        lines += (
+            [network.branches.charged_from]
+            if network.branches.charged_from.max(initial=NO_BUS) != NO_BUS
+            else []
+        )
         # Rounded, since the last bits of a sine differ from one machine to another.
         grid = [np.round(part + 0.0, 9).tolist() for part in (*lines, network.buses.shunt)]
         placed = attrgetter("id", "kind", "bus", "branch", "area", "firm", "to_area", "phase")
@@ -103,6 +113,10 @@ class Site:
     @cached_property
     def is_status(self) -> Mask:
         return np.array([meter.kind == "status" for meter in self.meters])
+
+    @cached_property
+    def is_position(self) -> Mask:
+        return np.array([meter.kind in POSITIONS for meter in self.meters])
 
     @cached_property
     def units(self) -> dict[str, list[Unit]]:

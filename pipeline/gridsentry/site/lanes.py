@@ -81,8 +81,8 @@ def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list
             touched = np.flatnonzero(
                 np.isin(lines.start, bus[near]) | np.isin(lines.end, bus[near])
             )
-            # A status may come only when it changes, so its silence means nothing.
-            watched = (area_of == area) & (timing.stream_of == stream) & ~site.is_status
+            # A position may come only when it changes, so its silence means nothing.
+            watched = (area_of == area) & (timing.stream_of == stream) & ~site.is_position
             masks = (watched, near, site.is_status & np.isin(branch, touched), scored)
             here = [
                 each

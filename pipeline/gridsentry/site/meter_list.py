@@ -115,7 +115,7 @@ def _meter(row: dict[str, str], network: Network) -> Meter:
     if not network.bus_count:
         raise ValueError(f"a {kind!r} meter needs a grid case. Give `init` one.")
     bus, branch = _bus(row, "bus", network), NO_BRANCH
-    if row.get("to_bus") and kind in ("v", "va"):
+    if row.get("to_bus") and kind in ("v", "va", "shunt"):
         raise ValueError(f"a {kind!r} meter is at one bus. Leave to_bus empty.")
     if row.get("to_bus") or kind in NEEDS_BRANCH:
         branch = _branch(row, bus, network)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Ints, Mask
 from gridsentry.formats.recording import Recording
-from gridsentry.grid.meters import AGC_KINDS, Meter
+from gridsentry.grid.meters import AGC_KINDS, POSITIONS, Meter
 
 # Meters up to this many times slower than the fastest of a stream share it.
 _WIDEST_STREAM = 8
@@ -55,7 +55,7 @@ class Timing:
     """For each meter: its own stream, and how often it reports.
 
     The grid's streams come first. Within a group the fastest comes first, and a stream's scans
-    also hold the meters of the faster ones. A status may come at any time: its interval is 0.
+    also hold the meters of the faster ones. A position may come at any time: its interval is 0.
     """
 
     streams: list[Stream]
@@ -68,7 +68,7 @@ class Timing:
         streams = [
             Stream(interval, group=name, exact=_is_wave(name)) for name in sorted(set(groups))
         ]
-        own = np.array([interval * (meter.kind != "status") for meter in meters])
+        own = np.array([interval * (meter.kind not in POSITIONS) for meter in meters])
         return cls(streams, np.unique(groups, return_inverse=True)[1], own)
 
     def members(self, stream: int) -> Mask:
@@ -91,11 +91,11 @@ def learn_timing(
     recording: Recording, meters: Sequence[Meter], interval: float | None = None
 ) -> Timing | None:
     """None when no meter has two readings. A given `interval` makes one stream of each group."""
-    groups, is_status = np.array(_groups(meters)), np.array([m.kind == "status" for m in meters])
-    own, stream_of, streams = np.zeros(len(meters)), np.where(is_status, 0, -1), list[Stream]()
+    groups, is_position = np.array(_groups(meters)), np.array([m.kind in POSITIONS for m in meters])
+    own, stream_of, streams = np.zeros(len(meters)), np.where(is_position, 0, -1), list[Stream]()
     # A device's meters are read at the same times, so few patterns differ.
     rows_of, patterns = {}, dict[bytes, tuple[Ints, float]]()
-    for meter in np.flatnonzero(~is_status).tolist():
+    for meter in np.flatnonzero(~is_position).tolist():
         column = recording.values[:, meter].copy()
         read = np.isfinite(column)
         rows = np.flatnonzero(read)[:_ROWS_SAMPLED]
@@ -104,11 +104,11 @@ def learn_timing(
         if key not in patterns:
             patterns[key] = rows, _own_interval(recording.times[rows], changes)
         rows_of[meter], own[meter] = patterns[key]
-    if np.isnan(own[~is_status]).all():
+    if np.isnan(own[~is_position]).all():
         return None
-    for group in sorted(set(groups[~is_status].tolist())):
-        inside = (groups == group) & ~is_status
-        known = inside if np.isfinite(own[inside]).any() else ~is_status
+    for group in sorted(set(groups[~is_position].tolist())):
+        inside = (groups == group) & ~is_position
+        known = inside if np.isfinite(own[inside]).any() else ~is_position
         own[inside & np.isnan(own)] = np.nanmedian(own[known])
         while (left := inside & (stream_of < 0)).any():
             whole = bool(interval) or _is_wave(group)

@@ -1,0 +1,25 @@
+"""Equipment that moves while the grid runs: tap changers, phase shifters and switched shunts."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+EquipmentKind = Literal["ratio", "shift", "shunt"]
+
+
+@dataclass(frozen=True)
+class Equipment:
+    """One setting that can move, and the values that it can take.
+
+    A `ratio` is a branch's tap ratio as the case's column gives it, and a `shift` its phase shift
+    in radians. A `shunt` is a bus's whole shunt susceptance, per unit, fixed banks included.
+
+    place: the position of the branch or, for a shunt, of the bus.
+    levels: the setting at each step, from step number `first_step` up. Empty when not known.
+    continuous: it can also rest between its levels, which then give only its range.
+    """
+
+    kind: EquipmentKind
+    place: int
+    levels: tuple[float, ...] = ()
+    first_step: int = 0
+    continuous: bool = False
