@@ -33,6 +33,21 @@ class PowerFlow:
         ]
         self._estimator = Estimator(MeasurementModel(network, meters), tolerance=1e-2)
 
+    def on(self, network: Network) -> "PowerFlow":
+        """For the same grid with other line data, taps, shunts or switching. Use only the result.
+
+        While the branches join the same buses, it goes on from the last solution.
+        """
+        old, new = self._network.branches, network.branches
+        if any(
+            one is not other and (one != other).any()
+            for one, other in ((old.closed, new.closed), (old.start, new.start), (old.end, new.end))
+        ):
+            return PowerFlow(network)
+        self._network = network
+        self._estimator.switch_to(self._estimator.model.on(network))
+        return self
+
     def _slack_buses(self) -> tuple[Mask, Mask]:
         network, island = self._network, islands(self._network)
         merit = self._generating * (1 + network.buses.is_slack * 1e9 + np.abs(network.generation))

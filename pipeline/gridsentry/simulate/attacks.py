@@ -10,45 +10,86 @@ from gridsentry.errors import InputError, did_you_mean
 from gridsentry.formats.recording import Recording
 from gridsentry.grid.meters import ANGLES, NO_BRANCH, Meter
 from gridsentry.grid.model import KINDS_READ, MeasurementModel
-from gridsentry.simulate.grid import TrueGrid, bus_position
+from gridsentry.simulate.grid import TrueGrid
+from gridsentry.simulate.places import bus_position
+from gridsentry.simulate.player import Player
 from gridsentry.simulate.scenario import Attack
 from gridsentry.simulate.simulation import Truth
 from gridsentry.site.folder import Site
 
+_DIALS = ("tap", "shunt")
+_KINDS_ATTACKED = {"time-shift": ANGLES, "wrong-status": ("status",), "wrong-position": _DIALS}
 
-def falsify(
-    recording: Recording,
-    site: Site,
-    grid: TrueGrid,
-    attack: Attack,
-    start: int,
-    random: np.random.Generator,
-) -> Truth:
-    """Change the recording in place. The attack's own start counts from `start`."""
-    times, values = recording.times, recording.values
-    begin = start + attack.start
-    during = (times >= begin) & (times < begin + attack.duration)
-    if attack.kind == "stealthy" and during.any():
-        rows = slice(int(during.argmax()), int(during.argmax() + during.sum()))
-        share = np.minimum((times[rows] - begin + 1) / (attack.rise + 1), 1.0)
-        change = _stealthy(site, grid, attack, rows, share, random)
-        columns = np.flatnonzero(np.abs(change[-1]) > 1e-9).tolist()
-        values[rows] += change
-    else:
-        columns = _targets(site, attack, random)
-    touched = times[during & np.isfinite(values[:, columns]).any(axis=1)]
-    if not len(touched):
-        raise InputError("it touches no reading. Start it sooner, or make the scenario longer.")
-    for column in columns if attack.kind != "stealthy" else ():
-        read = np.flatnonzero(np.isfinite(values[:, column]))
-        meter, inside = site.meters[column], during[read]
-        if inside.any():
-            false = _false(attack, times[read], values[read, column], inside, meter, random)
-            values[read[inside], column] = false
-    devices = list(dict.fromkeys(site.meters[column].device for column in columns))
-    return Truth(
-        attack.kind, int(touched[0]), int(touched[-1]), [site.ids[c] for c in columns], devices
-    )
+
+class Attacker:
+    """Changes a recording in place. `grid` is the true grid at each of its times."""
+
+    def __init__(self, player: Player, recording: Recording, grid: TrueGrid) -> None:
+        self._scenario, self._site, self._gauges = player.scenario, player.site, player.gauges
+        self._recording, self._grid, self._random = recording, grid, player.attacks
+
+    def falsify(self, attack: Attack) -> Truth:
+        site, times, values = self._site, self._recording.times, self._recording.values
+        begin, end = self._scenario.span_of(attack)
+        during = (times >= begin) & (times < end)
+        if attack.kind == "stealthy" and during.any():
+            rows = slice(int(during.argmax()), int(during.argmax() + during.sum()))
+            share = np.minimum((times[rows] - begin + 1) / (attack.rise + 1), 1.0)
+            change = self._stealthy(attack, self._grid[rows], share)
+            columns = np.flatnonzero(np.abs(change[-1]) > 1e-9).tolist()
+            values[rows] += change
+        else:
+            columns = _targets(site, attack, self._random)
+        touched = times[during & np.isfinite(values[:, columns]).any(axis=1)]
+        if not len(touched):
+            raise InputError("it touches no reading. Start it sooner, or make the scenario longer.")
+        for column in columns if attack.kind != "stealthy" else ():
+            read = np.flatnonzero(np.isfinite(values[:, column]))
+            meter, inside, true = site.meters[column], during[read], values[read, column]
+            if attack.kind == "wrong-position":
+                marks = self._gauges.dials[column].marks / meter.per_unit
+                values[read[inside], column] = _misplaced(true[inside], marks, attack.steps or 0)
+            elif inside.any():
+                false = _false(attack, times[read], true, inside, meter, self._random)
+                values[read[inside], column] = false
+        devices = list(dict.fromkeys(site.meters[column].device for column in columns))
+        meters = [site.ids[column] for column in columns]
+        return Truth(attack.kind, int(touched[0]), int(touched[-1]), meters, devices)
+
+    def _stealthy(self, attack: Attack, grid: TrueGrid, share: Floats) -> Floats:
+        """h(x + c) - h(x) in the meters' units, where c turns the buses' angles.
+
+        c is sized so that the largest change of any bus's injection is `mw`.
+        """
+        site = self._site
+        network = grid.network_at(0) if self._scenario.is_operated else grid.network
+        for number in attack.buses or []:
+            bus_position(site.network, number)
+        turned = np.isin(network.buses.number, attack.buses or [])
+        if (turned[network.branches.start] == turned[network.branches.end]).all():
+            raise InputError("its buses must be some of the grid's, and not all.")
+        injections = [Meter("", "p", bus) for bus in range(network.bus_count)]
+        probes = MeasurementModel(network, injections)
+        nudged = grid.voltage[0] * np.exp(1e-4j * np.outer([0, 1], turned))
+        per_radian = np.abs(np.diff(probes.values(probes.state_of(nudged)), axis=0)).max() / 1e-4
+        if not per_radian:
+            raise InputError("its buses are cut off from the grid when it starts.")
+        angle = (attack.mw or 0.0) / network.base_mva / per_radian
+        wrong_by = attack.line_error * self._random.standard_normal((3, network.branch_count))
+        believed = [each.with_lines_scaled(np.exp(wrong_by)) for each in grid.networks]
+        before = replace(grid, networks=believed)
+        after = replace(before, voltage=grid.voltage * np.exp(1j * angle * np.outer(share, turned)))
+        false, true = (each.values(site, gauges=self._gauges) for each in (after, before))
+        change: Floats = (false - true) / [meter.per_unit for meter in site.meters]
+        return change
+
+
+def _misplaced(true: Floats, marks: Floats, steps: int) -> Floats:
+    """So many marks further on. From the end of the dial, they are counted the other way."""
+    at = np.abs(true[:, None] - marks).argmin(axis=1)
+    onward, back = (np.clip(at + way, 0, len(marks) - 1) for way in (steps, -steps))
+    false: Floats = marks[np.where(onward != at, onward, back)]
+    return false
 
 
 def _false(
@@ -84,37 +125,6 @@ def _false(
             return np.full(count, np.nan)
 
 
-def _stealthy(
-    site: Site,
-    grid: TrueGrid,
-    attack: Attack,
-    rows: slice,
-    share: Floats,
-    random: np.random.Generator,
-) -> Floats:
-    """h(x + c) - h(x) in the meters' units, where c turns the buses' angles.
-
-    c is sized so that the largest change of any bus's injection is `mw`.
-    """
-    network = grid.network
-    turned = np.isin(
-        range(network.bus_count), [bus_position(network, n) for n in attack.buses or []]
-    )
-    crossing = turned[network.branches.start] != turned[network.branches.end]
-    if not crossing.any():
-        raise InputError("its buses must be some of the grid's, and not all.")
-    probes = MeasurementModel(network, [Meter("", "p", bus) for bus in range(network.bus_count)])
-    nudged = grid.voltage[rows.start] * np.exp(1e-4j * np.outer([0, 1], turned))
-    per_radian = np.abs(np.diff(probes.values(probes.state_of(nudged)), axis=0)).max() / 1e-4
-    angle = (attack.mw or 0.0) / network.base_mva / per_radian
-    wrong_by = attack.line_error * random.standard_normal((3, network.branch_count))
-    believed = network.with_lines_scaled(np.exp(wrong_by))
-    before = TrueGrid(believed, grid.voltage[rows], grid.closed[rows], grid.rotation[rows])
-    after = replace(before, voltage=before.voltage * np.exp(1j * angle * np.outer(share, turned)))
-    change: Floats = (after.values(site) - before.values(site)) / [m.per_unit for m in site.meters]
-    return change
-
-
 def _targets(site: Site, attack: Attack, random: np.random.Generator) -> list[int]:
     for names, known in (
         (attack.meters, site.ids),
@@ -126,9 +136,14 @@ def _targets(site: Site, attack: Attack, random: np.random.Generator) -> list[in
     chosen = [site.ids.index(name) for name in attack.meters]
     chosen += [meter for device in attack.devices for meter in site.devices[device]]
     chosen += [place for place, meter in enumerate(site.meters) if meter.area == attack.area]
-    kinds = {"time-shift": ANGLES, "wrong-status": ("status",)}.get(attack.kind)
-    if attack.kind != "silenced":
-        chosen = [m for m in chosen if site.meters[m].kind in (kinds or KINDS_READ["ac"])]
+    kinds = _KINDS_ATTACKED.get(attack.kind)
+    if kinds:
+        chosen = [m for m in chosen if site.meters[m].kind in kinds]
+    elif attack.kind != "silenced":
+        named = [
+            m for m in chosen if site.ids[m] in attack.meters and site.meters[m].kind in _DIALS
+        ]
+        chosen = [m for m in chosen if site.meters[m].kind in KINDS_READ["ac"] or m in named]
     if attack.count is None:
         return list(dict.fromkeys(chosen))
     # With none named, draw active flows, or the kinds that the attack needs. Areas take turns.

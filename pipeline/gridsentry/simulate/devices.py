@@ -1,5 +1,6 @@
 """Simulated RTUs and PMUs: what they meter, when they read, and how they err."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,9 +8,14 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Ints, Mask
 from gridsentry.formats.c37118.readings import phasor_channels
-from gridsentry.grid.meters import ANGLES, Meter, meter_everything, place_meter
+from gridsentry.grid.meters import ANGLES, POSITIONS, Meter, meter_everything, place_meter
 from gridsentry.grid.network import Network
-from gridsentry.simulate.grid import autoregress, bus_position
+from gridsentry.simulate.gauges import shown_by
+from gridsentry.simulate.operation.equipment import movable
+from gridsentry.simulate.operation.scada import on_pmu
+from gridsentry.simulate.operation.settings import Operation
+from gridsentry.simulate.places import bus_position
+from gridsentry.simulate.processes import autoregress
 from gridsentry.simulate.scenario import Errors, Scenario
 from gridsentry.site.folder import Site, assign_areas
 from gridsentry.site.meter_list import read_meters
@@ -19,19 +25,44 @@ _SPIKE_SIGMAS = (5.0, 20.0)
 
 
 def scenario_meters(scenario: Scenario, network: Network) -> list[Meter]:
-    """The scenario's own list, or an RTU at every bus; and its PMUs."""
+    """The scenario's own list, or an RTU at every bus; the positions reported; and its PMUs."""
     if scenario.meters:
         meters = read_meters(Path(scenario.meters), network, [])
     else:
         everything = meter_everything(network, active_only=scenario.site.get("model") == "dc")
         kept = np.random.default_rng(scenario.seed).random(len(everything)) < scenario.rtu.keep
-        starts = enumerate(network.branches.start.tolist()) if scenario.rtu.status else ()
+        has_status = scenario.rtu.status or scenario.operation.outages
+        starts = enumerate(network.branches.start.tolist()) if has_status else ()
         meters = [meter for meter, keep in zip(everything, kept, strict=True) if keep]
         meters += [place_meter(network, "status", bus, branch) for branch, bus in starts]
         meters = [replace(m, device=f"RTU {network.buses.number[m.bus]}") for m in meters]
+    meters += _position_meters(network, scenario.operation, meters)
     for number in dict.fromkeys(scenario.pmu.buses):
         meters += _pmu(network, bus_position(network, number), f"PMU {number}")
     return assign_areas(meters, network, scenario.areas)
+
+
+def _position_meters(network: Network, operation: Operation, others: list[Meter]) -> list[Meter]:
+    """For the taps and banks that are to be reported and have no meter, each on its bus's RTU."""
+    start, meters = network.branches.start.tolist(), []
+    if operation.report_taps:
+        meters += [place_meter(network, "tap", start[b], b) for b in movable(network, "ratio")]
+        for branch in movable(network, "shift"):
+            name = f"SHIFT {network.branch_name(branch)}"
+            meters.append(place_meter(network, "tap", start[branch], branch, name=name, unit="deg"))
+    if operation.report_shunts:
+        units = {
+            b: "share" if network.buses.shunt[b].imag else "Mvar" for b in movable(network, "shunt")
+        }
+        meters += [place_meter(network, "shunt", bus, unit=unit) for bus, unit in units.items()]
+    metered = {shown_by(meter, network) for meter in others if meter.kind in ("tap", "shunt")}
+    first_at = {meter.bus: meter for meter in reversed(others)}
+    return [
+        replace(meter, device=beside.device, area=beside.area)
+        for meter in meters
+        if shown_by(meter, network) not in metered
+        for beside in [first_at.get(meter.bus, meter)]
+    ]
 
 
 def _pmu(network: Network, bus: int, device: str) -> list[Meter]:
@@ -47,8 +78,13 @@ def _pmu(network: Network, bus: int, device: str) -> list[Meter]:
     return [replace(m, aliases=(channel,)) for m, channel in zip(meters, channels, strict=True)]
 
 
-def schedule(scenario: Scenario, site: Site, start: int, end: int) -> tuple[Ints, Mask]:
-    """The times at which any device reads, and which do: (times, devices)."""
+def schedule(
+    scenario: Scenario, site: Site, origin: int, start: int, end: int
+) -> tuple[Ints, Mask]:
+    """When any device reads from `start` until `end`, and which do: (times, devices).
+
+    Their rhythms count from `origin`.
+    """
     rtu, count = scenario.rtu, len(site.devices)
     random = np.random.default_rng(scenario.seed)
     is_pmu = [any(site.meters[m].kind in ANGLES for m in own) for own in site.devices.values()]
@@ -58,10 +94,11 @@ def schedule(scenario: Scenario, site: Site, start: int, end: int) -> tuple[Ints
     phases = np.where(is_pmu, 0, random.integers(tenths) * (not rtu.synchronised))
     intervals = np.where(is_pmu, scenario.pmu.interval, tenths * rtu.interval / 10)
     rhythms, rhythm_of = np.unique(np.c_[phases, intervals], axis=0, return_inverse=True)
-    stamps = [
-        np.rint(start + np.arange(phase * rtu.interval / 10, end - start - 0.5, interval))
-        for phase, interval in rhythms
-    ]
+    stamps = []
+    for tenth, interval in rhythms:
+        phase = tenth * rtu.interval / 10
+        first, stop = (math.ceil((time - origin - 0.5 - phase) / interval) for time in (start, end))
+        stamps.append(np.rint(origin + (phase + np.arange(first, stop) * interval)))
     times = np.unique(np.concatenate(stamps)).astype(np.int64)
     return times, np.stack([np.isin(times, own) for own in stamps], axis=1)[:, rhythm_of.ravel()]
 
@@ -69,15 +106,15 @@ def schedule(scenario: Scenario, site: Site, start: int, end: int) -> tuple[Ints
 class Instruments:
     """Each meter has its own gain and true noise, which stay the same from call to call."""
 
-    def __init__(self, site: Site, errors: Errors, random: np.random.Generator) -> None:
+    def __init__(self, site: Site, scenario: Scenario, random: np.random.Generator) -> None:
+        errors, count = scenario.errors, len(site.meters)
         self._site, self._errors, self._random = site, errors, random
-        kinds, count = np.array([meter.kind for meter in site.meters]), len(site.meters)
-        gain = 1 + errors.gain * ~np.isin(kinds, (*ANGLES, "status")) * random.standard_normal(
-            count
-        )
+        has_gain = np.array([meter.kind not in (*ANGLES, *POSITIONS) for meter in site.meters])
+        gain = 1 + errors.gain * has_gain * random.standard_normal(count)
         self._scale = gain / [meter.per_unit for meter in site.meters]
         wrong_by = random.uniform(1 - errors.sigma, 1 + errors.sigma, count)
-        self._sigma = wrong_by * [meter.sigma for meter in site.meters] * ~site.is_status
+        wrong_by[~on_pmu(site)] *= scenario.operation.noise
+        self._sigma = wrong_by * [meter.sigma for meter in site.meters] * ~site.is_position
 
     def measure(self, truth: Floats, reads: Mask) -> Floats:
         """Readings in the meters' units, from true values per unit. Both are (times, meters)."""

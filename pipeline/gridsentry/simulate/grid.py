@@ -1,163 +1,174 @@
-"""The true grid: its load, and its state at each moment."""
+"""The true grid: its network and its state at each moment."""
 
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from gridsentry.arrays import Complexes, Floats, Ints, Mask, compiled, runs_of
-from gridsentry.errors import InputError, did_you_mean
-from gridsentry.grid.meters import ANGLES
-from gridsentry.grid.model import MeasurementModel
+from gridsentry.arrays import Complexes, Floats, Ints, Mask, runs_of
+from gridsentry.errors import InputError
 from gridsentry.grid.network import Network
 from gridsentry.grid.powerflow import PowerFlow
-from gridsentry.simulate.load_series import followed
-from gridsentry.simulate.scenario import Event, Load, Scenario
+from gridsentry.simulate.gauges import Gauges
+from gridsentry.simulate.injections import Injections
+from gridsentry.simulate.operation.calendar import YEAR
+from gridsentry.simulate.operation.heating import Conductors, series_currents
+from gridsentry.simulate.operation.market import Market, wind_farms
+from gridsentry.simulate.scenario import Load, Scenario
+from gridsentry.simulate.switching import Switching
 from gridsentry.site.folder import Site
-from gridsentry.times import DAY, HOUR, MINUTE, SECOND, format_time, from_datetime
+from gridsentry.times import HOUR, MINUTE, NEVER, SECOND, format_time
 
-_WANDER_TIME = 10 * MINUTE
-_STEP_MW = (5.0, 50.0)
-_STEP_FADE = HOUR
-
-
-@compiled
-def autoregress(noise: Floats, memory: Floats) -> Floats:
-    """Correlate unit noise in time, in place: row k keeps `memory[k]` of the row before."""
-    for row in range(1, len(noise)):
-        fresh = np.sqrt(1.0 - memory[row] ** 2)
-        for column in range(noise.shape[1]):
-            noise[row, column] = memory[row] * noise[row - 1, column] + fresh * noise[row, column]
-    return noise
-
-
-def daily_shape(times: Ints, swing: float) -> Floats:
-    """1 at an evening peak and 1 - swing before dawn, with a shoulder in the morning."""
-    phase = 2 * np.pi * ((times - 4 * HOUR) % DAY) / DAY
-    curve = -np.cos(phase) - 0.3 * np.cos(2 * phase) - 0.15 * np.sin(phase)
-    shape: Floats = 1 - swing * np.clip((0.85 - curve) / 2.15, 0, 1)
-    return shape
-
-
-def _load_shape(load: Load, network: Network, times: Ints) -> Floats:
-    """(times, buses or 1). The case's areas take the series' channels in turn."""
-    if not load.series:
-        return daily_shape(times, load.swing)[:, None]
-    shapes = followed(load.series, times)
-    return shapes[:, np.unique(network.buses.area, return_inverse=True)[1] % shapes.shape[1]]
+# Resistances are renewed after this many scans, or this long: far less than a line's thermal lag.
+_THERMAL_SCANS, _THERMAL_STEP = 4, 2 * MINUTE
+# A line is rated for the most that it carries at so many moments of a year, and a tenth more.
+_RATED_MOMENTS, _RATING_MARGIN, _LEAST_RATING = 100, 1.1, 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class TrueGrid:
-    """`voltage` is (times, buses), 0 where dead; `closed` is (times, branches)."""
+    """`voltage` is (times, buses), 0 where dead. `network` is the grid as it was built.
+
+    At each time, the network is the one of `networks` that `network_of` gives.
+    """
 
     network: Network
+    networks: list[Network]
+    network_of: Ints
     voltage: Complexes
-    closed: Mask
     rotation: Floats
 
-    def values(self, site: Site, rows: slice = slice(None)) -> Floats:
+    @classmethod
+    def switched(cls, network: Network, voltage: Complexes, closed: Mask) -> "TrueGrid":
+        """A grid in which only breakers move. `closed` is (times, branches)."""
+        runs = runs_of(closed)
+        networks = [network.with_closed(closed[run.start]) for run in runs]
+        return cls(network, networks, _numbered(runs), voltage, np.zeros(len(voltage)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["TrueGrid"]) -> "TrueGrid":
+        firsts = np.cumsum([0, *(len(part.networks) for part in parts)])
+        return cls(
+            parts[0].network,
+            [network for part in parts for network in part.networks],
+            np.concatenate([part.network_of + firsts[at] for at, part in enumerate(parts)]),
+            np.concatenate([part.voltage for part in parts]),
+            np.concatenate([part.rotation for part in parts]),
+        )
+
+    def __getitem__(self, rows: slice | Ints) -> "TrueGrid":
+        used, network_of = np.unique(self.network_of[rows], return_inverse=True)
+        networks = [self.networks[each] for each in used]
+        return TrueGrid(self.network, networks, network_of, self.voltage[rows], self.rotation[rows])
+
+    def network_at(self, row: int) -> Network:
+        return self.networks[int(self.network_of[row])]
+
+    def values(self, site: Site, rows: slice = slice(None), gauges: Gauges | None = None) -> Floats:
         """(times, meters): what each meter should read, per unit."""
-        analogue = [meter for meter in site.meters if meter.kind != "status"]
-        model = MeasurementModel(self.network, analogue, site.settings.model)
-        voltage, closed = self.voltage[rows], self.closed[rows]
-        values = np.empty((len(voltage), len(site.meters)))
-        values[:, site.is_status] = closed[:, [m.branch for m in site.meters if m.kind == "status"]]
-        for run in runs_of(closed):
-            switched = model.on(self.network.with_closed(closed[run.start]))
-            values[run, ~site.is_status] = switched.values(model.state_of(voltage[run]))
-        is_angle = [meter.kind in ANGLES for meter in site.meters]
-        values[:, is_angle] += self.rotation[rows, None]
+        gauges, part = gauges or Gauges(site), self[rows]
+        values = np.empty((len(part.voltage), len(site.meters)))
+        analogue, positions = np.flatnonzero(~site.is_position), np.flatnonzero(site.is_position)
+        for run in runs_of(part.network_of):
+            network = part.network_at(run.start)
+            values[run, analogue] = gauges.analogue(network, part.voltage[run])
+            values[run, positions] = gauges.positions(network)
+        values[:, gauges.is_angle] += part.rotation[:, None]
         return values
 
 
-def true_grid(
-    scenario: Scenario, network: Network, times: Ints, random: np.random.Generator
-) -> TrueGrid:
-    """Generators follow the load, and all angles rotate off nominal frequency."""
-    memory = np.exp(-np.diff(times, prepend=times[0]) / _WANDER_TIME)
-    wander = autoregress(random.standard_normal((len(times), network.bus_count + 1)), memory)
-    factor = 1 + scenario.load.wander * (wander[:, :1] + wander[:, 1:])
-    load = network.buses.load * factor * _load_shape(scenario.load, network, times)
-    generation = np.tile(network.generation, (len(times), 1))
-    closed = np.tile(network.branches.closed, (len(times), 1))
-    if scenario.load.steps_every:
-        _add_steps(network, times, scenario.load.steps_every, load, generation, random)
-    for number, event in enumerate(scenario.event, 1):
-        begin = from_datetime(scenario.start) + event.start
-        during = (times >= begin) & (times < begin + event.duration)
-        try:
-            _apply(event, network, during, load, generation, closed)
-        except InputError as fault:
-            raise InputError(f"Event {number} of the scenario: {fault}") from None
+def _numbered(runs: list[slice]) -> Ints:
+    return np.repeat(np.arange(len(runs)), [run.stop - run.start for run in runs])
 
-    usual = network.buses.load.real.sum() / (network.generation.real.sum() or 1.0)
-    generation *= (load.real.sum(axis=1) / (usual * generation.real.sum(axis=1) + 1e-12))[:, None]
-    voltage = np.empty(load.shape, np.complex128)
-    for run in runs_of(closed):
-        flow = PowerFlow(network.with_closed(closed[run.start]))
-        voltage[run] = flow.solve(generation[run] - load[run]) * flow.energised
-    if (failed := np.isnan(voltage).any(axis=1)).any():
-        raise InputError(
-            f"The power flow of {scenario.case} has no solution at"
-            f" {format_time(times[failed.argmax()])}. Lessen the load's swing or the line errors."
+
+class RunningGrid:
+    """Solves the grid for one piece of time after another.
+
+    `scans` is all the scenario's times, in any pieces. `load` draws the wander and the steps, and
+    `random` what [operation] adds.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        case: Network,
+        switching: Switching,
+        scans: Iterable[Ints],
+        load: np.random.Generator,
+        random: np.random.Generator,
+    ) -> None:
+        self._scenario, self._switching, operation = scenario, switching, scenario.operation
+        siting, market, weather, planning = random.spawn(4)
+        farms = wind_farms(case, siting)
+        self._injections = Injections(
+            scenario, case, scans, load, Market(case, operation, farms, market)
         )
-    turns = scenario.pmu.off_nominal_hz * (times - times[0]) / SECOND
-    return TrueGrid(network, voltage, closed, 2 * np.pi * turns)
+        self._conductors: Conductors | None = None
+        if operation.weather or operation.heating:
+            ratings = _ratings(scenario, case, farms, planning)
+            self._conductors = Conductors(operation, ratings, weather)
+        self._flow = PowerFlow(switching.built)
+        self._origin: int | None = None
+        # The last moment that was solved, and the currents then.
+        self._time, self._currents = NEVER, np.zeros(case.branch_count)
 
+    def advance(self, times: Ints) -> TrueGrid:
+        """All angles rotate off nominal frequency."""
+        scenario, switching, conductors = self._scenario, self._switching, self._conductors
+        injections, epochs = self._net_injections(times), switching.epochs(times)
+        step = math.ceil(min(_THERMAL_SCANS * scenario.pace, _THERMAL_STEP))
+        runs = runs_of(np.c_[epochs, (times - 1) // step] if conductors else epochs)
+        switched = {epoch: switching.network(epoch) for epoch in np.unique(epochs).tolist()}
+        networks = [switched[epochs[run.start]] for run in runs]
+        voltage = np.empty(injections.shape, np.complex128)
+        if conductors:
+            weather = conductors.weather(times[[run.start for run in runs]])
+            if times[0] - self._time > HOUR:
+                # With no recent past, the lines are as warm as this first moment would keep them.
+                first = self._solve(networks[0], times[:1], injections[:1])
+                self._currents = series_currents(networks[0], first[0])
+        for number, run in enumerate(runs):
+            if conductors:
+                conductors.carry(self._currents, times[run.stop - 1] - self._time)
+                networks[number] = conductors.warmed(networks[number], weather[number])
+            voltage[run] = self._solve(networks[number], times[run], injections[run])
+            self._time = int(times[run.stop - 1])
+            self._currents = series_currents(networks[number], voltage[run.stop - 1])
+        self._origin = int(times[0]) if self._origin is None else self._origin
+        turns = scenario.pmu.off_nominal_hz * (times - self._origin) / SECOND
+        return TrueGrid(switching.built, networks, _numbered(runs), voltage, 2 * np.pi * turns)
 
-def _add_steps(
-    network: Network,
-    times: Ints,
-    every: float,
-    load: Complexes,
-    generation: Complexes,
-    random: np.random.Generator,
-) -> None:
-    """By turns, a load steps or two generators are redispatched; each fades within hours."""
-    loads, units = (np.flatnonzero(power.real > 0) for power in (load[0], generation[0]))
-    for turn, start in enumerate(np.arange(times[0] + every, times[-1], every)):
-        rows = slice(*times.searchsorted([start, start + 8 * _STEP_FADE]))
-        size = (
-            random.uniform(*_STEP_MW)
-            / network.base_mva
-            * np.exp((start - times[rows]) / _STEP_FADE)
-        )
-        if turn % 2 and len(units) > 1:
-            up, down = random.choice(units, 2, replace=False)
-            generation[rows, up] += size
-            generation[rows, down] -= size
-        else:
-            bus = random.choice(loads)
-            load[rows, bus] += random.choice([-1, 1]) * np.minimum(
-                size, size / size[0] * load[0, bus].real
+    def _net_injections(self, times: Ints) -> Complexes:
+        generation, load = self._injections.at(times)
+        net = np.pad(generation - load, ((0, 0), (0, len(self._switching.splits))))
+        for split in self._switching.splits:
+            during = slice(*times.searchsorted([split.start, split.end]))
+            moved = (split.event.share or 0.0) * load[during, split.bus]
+            net[during, split.bus] += moved
+            net[during, split.section] = -moved
+        return net
+
+    def _solve(self, network: Network, times: Ints, injections: Complexes) -> Complexes:
+        self._flow = self._flow.on(network)
+        voltage: Complexes = self._flow.solve(injections) * self._flow.energised
+        if np.isnan(voltage).any():
+            failed = times[np.isnan(voltage).any(axis=1).argmax()]
+            causes = "the load's swing or the line errors"
+            if self._scenario.is_operated:
+                causes = "the load's swing, the line errors, or the effects under [operation]"
+            raise InputError(
+                f"The power flow of {self._scenario.case} has no solution at"
+                f" {format_time(failed)}. Lessen {causes}."
             )
+        return voltage
 
 
-def _apply(
-    event: Event,
-    network: Network,
-    during: Mask,
-    load: Complexes,
-    generation: Complexes,
-    closed: Mask,
-) -> None:
-    bus = bus_position(network, event.bus) if event.bus is not None else -1
-    match event.kind:
-        case "load-step":
-            load[during, bus] += (event.mw or 0.0) / network.base_mva
-        case "load-scale":
-            load[during] *= event.factor or 1.0
-        case "generator-trip":
-            generation[during, bus] = 0
-        case "open":
-            names = [network.branch_name(branch) for branch in range(network.branch_count)]
-            if event.line not in names:
-                hint = did_you_mean(event.line or "", names)
-                raise InputError(f"the case has no line {event.line!r}.{hint}")
-            closed[during, names.index(event.line)] = False
-
-
-def bus_position(network: Network, number: int) -> int:
-    if number not in network.bus_position:
-        raise InputError(f"bus {number} is not in the case.")
-    return network.bus_position[number]
+def _ratings(scenario: Scenario, case: Network, farms: Ints, random: np.random.Generator) -> Floats:
+    """Each branch's rated current, per unit. A case's own ratings are often missing or made up."""
+    usual = scenario.model_copy(update={"load": Load(swing=0), "event": []})
+    market = Market(case, scenario.operation, farms, random)
+    times = np.arange(_RATED_MOMENTS) * (YEAR // _RATED_MOMENTS)
+    generation, load = Injections(usual, case, (), random, market).at(times)
+    currents = series_currents(case, PowerFlow(case).solve(generation - load))
+    return np.asarray(np.fmax.reduce(_RATING_MARGIN * currents, initial=_LEAST_RATING))

@@ -14,8 +14,10 @@ from gridsentry.grid.meters import Meter, place_meter
 from gridsentry.grid.network import Network
 from gridsentry.grid.powerflow import PowerFlow
 from gridsentry.grid.topology import islands
-from gridsentry.simulate.grid import TrueGrid, autoregress, bus_position
+from gridsentry.simulate.grid import TrueGrid
 from gridsentry.simulate.outages.scenario import Loads, OutageScenario
+from gridsentry.simulate.places import bus_position
+from gridsentry.simulate.processes import autoregress
 from gridsentry.simulate.simulation import Simulation, Truth
 from gridsentry.site.folder import assign_areas
 from gridsentry.times import DAY, format_time, from_datetime
@@ -112,7 +114,7 @@ def simulate(scenario: OutageScenario) -> OutageSimulation:
     switched = np.flatnonzero((grid.reported != network.branches.closed).any(axis=0))
     meters = sensor_meters(network, sensors, switched)
     site = scenario.site_for(case, assign_areas(meters, network, scenario.areas))
-    values = TrueGrid(network, grid.voltage, grid.closed, np.zeros(len(times))).values(site)
+    values = TrueGrid.switched(network, grid.voltage, grid.closed).values(site)
     values /= [meter.per_unit for meter in site.meters]
     floor = scenario.noise.mw * np.array([meter.kind != "v" for meter in site.meters])
     values += (scenario.noise.share * np.abs(values) + floor) * noise.standard_normal(values.shape)

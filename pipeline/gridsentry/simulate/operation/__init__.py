@@ -1,0 +1,1 @@
+"""What moves on a grid while it is operated: the effects of a scenario's [operation]."""
