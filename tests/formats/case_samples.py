@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gridsentry.formats.cases import read_case
 from gridsentry.grid.powerflow import at_base_case
 
 KV = {1: 230, 2: 230, 5: 110, 7: 20, 9: 10}
@@ -61,6 +62,18 @@ def raw_text(version=33, cw=1, cz=1, cm=1, base=100, status=1):
     return "\n".join([*lines, *(row for rows in sections for row in [*rows, "0 / END"]), "Q\n"])
 
 
+def with_section(text, after_transformers, *rows):
+    """Rows added to a section of a RAW text from `raw_text`."""
+    sections = text.split("0 / END\n")
+    sections[5 + 2 * text.startswith("@!") + after_transformers] += "".join(f"{r}\n" for r in rows)
+    return "0 / END\n".join(sections)
+
+
+def read_written(folder, content, name="grid"):
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_case(folder / name)
+
+
 def pandapower_net():
     import pandapower as pp
 
@@ -89,7 +102,7 @@ def pandapower_net():
 def pandapower_voltages(net):
     import pandapower as pp
 
-    pp.runpp(net, numba=False, trafo_model="pi", calculate_voltage_angles=True)
+    pp.runpp(net, numba=False, calculate_voltage_angles=True)
     return (net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))).to_numpy()
 
 

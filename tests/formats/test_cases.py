@@ -4,6 +4,7 @@ import itertools
 import json
 import re
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +17,14 @@ from gridsentry import InputError
 from gridsentry.formats import cases
 from gridsentry.formats.cases import is_case, read_case
 from gridsentry.site.folder import create_site
-from tests.formats.case_samples import pandapower_net, pandapower_voltages, raw_text, voltages
+from tests.formats.case_samples import (
+    pandapower_net,
+    pandapower_voltages,
+    raw_text,
+    read_written,
+    voltages,
+    with_section,
+)
 
 RAW = raw_text()
 RTS = ("RTS_GMLC.m", "RTS-GMLC.RAW", "rts_gmlc_pandapower_net.json")
@@ -24,13 +32,7 @@ RTS = ("RTS_GMLC.m", "RTS-GMLC.RAW", "rts_gmlc_pandapower_net.json")
 
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cases")
-
-    def read(content, name="grid"):
-        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_case(folder / name)
-
-    return read
+    return partial(read_written, tmp_path_factory.mktemp("cases"))
 
 
 @pytest.fixture(scope="module")
@@ -63,12 +65,6 @@ def mat_bytes(variables, **options):
     return file.getvalue()
 
 
-def with_section(text, after_transformers, *rows):
-    sections = text.split("0 / END\n")
-    sections[5 + after_transformers] += "".join(f"{row}\n" for row in rows)
-    return "0 / END\n".join(sections)
-
-
 def branches_by_name(network):
     """Each branch's admittances, which do not depend on the end that it is written from."""
     lines, found = network.branches, {}
@@ -77,8 +73,8 @@ def branches_by_name(network):
         series, tap = 1 / complex(lines.resistance[at], lines.reactance[at]), lines.tap[at]
         own = series + 0.5j * lines.charging[at]
         for (near, far), values in (
-            (ends, (own / abs(tap) ** 2, series / tap.conjugate())),
-            (ends[::-1], (own, series / tap)),
+            (ends, (own / abs(tap) ** 2 + lines.start_shunt[at], series / tap.conjugate())),
+            (ends[::-1], (own + lines.end_shunt[at], series / tap)),
         ):
             found[near, far, network.circuit_of(at)] = np.array(values) * lines.closed[at]
     return found

@@ -102,6 +102,7 @@ def _as_matpower(path: Path) -> tuple[str, list[str]]:
             draft, origin = read_pandapower(text, source), "pandapower JSON"
         case _:
             return text, []
+    draft.finish()
     tables = draft.tables()
     if not tables["branch"]:
         raise InputError(f"{path}: it has no branches. Give the case of a whole grid.")

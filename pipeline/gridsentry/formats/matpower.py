@@ -8,6 +8,7 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Ints
 from gridsentry.errors import InputError, raise_faults, some_of
+from gridsentry.formats.case_extras import PREFIX, TABLES, with_extras
 from gridsentry.grid.network import NO_BUS, Branches, Buses, Generators, Network
 
 # The columns that we read from each table.
@@ -16,10 +17,10 @@ _PV, _SLACK, _ISOLATED = 2, 3, 4
 
 _BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.M | re.S)
 _STRING_OR_COMMENT = re.compile(r"'[^'\n]*'|[%#].*")
-_ASSIGNMENT = re.compile(r"\b\w+\.(baseMVA|bus|gen|branch|dcline)\s*(\([^=\n]*\))?\s*=(?!=)\s*")
+_TABLE_NAMES = "|".join(["baseMVA", *_COLUMNS, rf"{PREFIX}\w+"])
+_ASSIGNMENT = re.compile(rf"\b\w+\.({_TABLE_NAMES})\s*(\([^=\n]*\))?\s*=(?!=)\s*")
 _REBUILT = re.compile(r"(?:^|[;,])[ \t]*mpc[ \t]*=(?![ \t]*struct\(?\)?[ \t]*;?$)", re.M)
 _LITERAL = re.compile(r"(?:\[([^\]]*)\]|([-+.\deE]+))[ \t]*(?:[;,\n]|$)")
-_TABLE_NAMES = "|".join(["baseMVA", *_COLUMNS])
 _BRACKETED = re.compile(r"=\s*(?:\[[^\[\]]*\]|\{[^{}]*\})")
 _CONTINUED = re.compile(r"\.\.\..*\n")
 _EQUALS = re.compile(r"(?<![=<>~!])=(?!=)")
@@ -107,8 +108,11 @@ def _table(body: str, name: str, source: str, first_line: int) -> Floats:
 def format_case(case: Mapping[str, Any], name: str, comments: Sequence[str] = ()) -> str:
     lines = [f"function mpc = {name}", *(f"% {comment}" for comment in comments)]
     lines += ["mpc.version = '2';", f"mpc.baseMVA = {np.ravel(case['baseMVA'])[0]};"]
-    for table in _COLUMNS:
+    for table in (*_COLUMNS, *TABLES):
         if table in case:
+            if table in TABLES:
+                about, columns = TABLES[table]
+                lines += [f"% {about}", "\t".join(["%", *columns])]
             rows = ("\t".join(f"{value:.12g}" for value in row) for row in case[table])
             lines += [f"mpc.{table} = [", *(f"\t{row};" for row in rows), "];"]
     return "\n".join(lines) + "\n"
@@ -131,7 +135,7 @@ def build_network(case: Mapping[str, Any], source: str) -> Network:
     start, end, live = places(branch[:, 0]), places(branch[:, 1]), bus[:, 1] != _ISOLATED
     sources = places(np.r_[gen[:, 0], dcline[:, 0], dcline[:, 1]])
     active = np.r_[gen[:, 1], -dcline[:, 3], dcline[:, 4]]
-    return Network(
+    network = Network(
         base,
         Buses(
             number=bus[:, 0].astype(np.int64),
@@ -164,6 +168,7 @@ def build_network(case: Mapping[str, Any], source: str) -> Network:
             running=(np.r_[gen[:, 7], dcline[:, 2], dcline[:, 2]] > 0) & live[sources],
         ),
     )
+    return with_extras(network, case, source)
 
 
 def _checked(case: Mapping[str, Any], name: str, source: str) -> Floats:

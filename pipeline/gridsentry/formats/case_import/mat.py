@@ -8,6 +8,7 @@ import numpy as np
 
 from gridsentry.arrays import Floats
 from gridsentry.errors import InputError, some_of
+from gridsentry.formats.case_extras import PREFIX
 
 _TABLES = ("baseMVA", "bus", "gen", "branch", "dcline")
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8"}
@@ -33,7 +34,7 @@ def read_mat(data: bytes, source: str, most_bytes: int) -> dict[str, Floats]:
             label = bytes(name).decode("latin-1")
             if _class_of(kind, order) == _STRUCT_CLASS:
                 structs[label] = _struct_tables(parts, order)
-            elif label in _TABLES:
+            elif _is_read(label):
                 loose[label] = _table(variable, order)
     except (ValueError, KeyError, struct.error, zlib.error):
         raise InputError(
@@ -45,6 +46,10 @@ def read_mat(data: bytes, source: str, most_bytes: int) -> dict[str, Floats]:
     if len(cases) > 1:
         raise InputError(f"{source}: it holds several cases ({some_of(cases)}). Save one alone.")
     return structs[cases[0]] if cases else loose
+
+
+def _is_read(name: str) -> bool:
+    return name in _TABLES or name.startswith(PREFIX)
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -89,7 +94,7 @@ def _struct_tables(parts: list[memoryview], order: str) -> dict[str, Floats]:
     if "bus" not in names:
         return {}
     fields = zip(names, values, strict=True)
-    return {name: _table(value, order) for name, value in fields if name in _TABLES}
+    return {name: _table(value, order) for name, value in fields if _is_read(name)}
 
 
 def _table(matrix: memoryview, order: str) -> Floats:

@@ -1,27 +1,36 @@
 """A pandapower network, of its version 2 or 3."""
 
-import cmath
 import math
 import re
 from collections.abc import Callable
 from functools import partial
 
 from gridsentry.errors import InputError
+from gridsentry.formats.case_extras import Levels
+from gridsentry.formats.case_import.banks import block, including
 from gridsentry.formats.case_import.draft import (
     ISOLATED,
     PQ,
     PV,
     SLACK,
+    Branch,
     Bus,
     CaseError,
     Draft,
-    from_magnitude,
-    star_of,
 )
 from gridsentry.formats.case_import.pandapower_tables import Row, open_net, rows_of
+from gridsentry.formats.case_import.pandapower_taps import Characteristics
+from gridsentry.formats.case_import.pandapower_transformers import Transformer
 
-_LEFT_OUT = ("motor", "asymmetric_load", "asymmetric_sgen", "svc", "ssc", "tcsc", "vsc")
-_SIDES = ("hv", "mv", "lv")
+_LEFT_OUT = ("motor", "asymmetric_load", "asymmetric_sgen", "svc", "ssc")
+# The tables of converters have had several names, and each has "vsc" in it.
+_CONVERTERS = re.compile(r"(?!res_|_)\w*vsc\w*", re.ASCII)
+# pandapower's power flow gives a switch's impedance an R/X of 2.
+_SWITCH_ANGLE = complex(2, 1) / abs(complex(2, 1))
+# No fit can absorb a difference between the two directions, so little is allowed.
+_MOST_ASYMMETRY = 0.005
+# About what a zero injection is held to.
+_MOST_BANK_LOSS_MW = 0.1
 
 
 def read_pandapower(text: str, source: str) -> Draft:
@@ -46,7 +55,9 @@ class _Reader:
         settings = Row(0, self.net)
         self.draft, self.hertz = Draft(settings.number("sn_mva", 1)), settings.number("f_hz", 50)
         self.opened: dict[tuple[str, float], list[int]] = {}
+        self.characteristics = Characteristics(self.net)
         self._number_buses(rows_of(self.net, "bus"))
+        left_out = [*_LEFT_OUT, *sorted(filter(_CONVERTERS.fullmatch, self.net))]
         handlers: dict[str, Callable[[Row], None]] = {
             "bus": self._bus,
             "load": self._load,
@@ -63,7 +74,8 @@ class _Reader:
             "trafo": self._transformer,
             "trafo3w": self._three_windings,
             "impedance": self._impedance,
-            **{table: partial(self._leave_out, table) for table in _LEFT_OUT},
+            "tcsc": self._series_capacitor,
+            **{table: partial(self._leave_out, table) for table in left_out},
         }
         for table, handle in handlers.items():
             self.place = f", {table}"
@@ -103,7 +115,7 @@ class _Reader:
         if not row.in_service:
             self.draft.leave_out("loads that are out of service", number)
             return
-        self.draft.bus(number).load += row.power()
+        self.draft.bus(number).add_load(row.power())
         if any(row.number(key, 0) for key in row.cells if str(key).startswith("const_")):
             self.draft.remark("loads that vary with voltage are fixed at buses", number)
 
@@ -126,16 +138,28 @@ class _Reader:
 
     def _shunt(self, row: Row) -> None:
         bus = self.draft.bus(self._at(row))
-        steps = row.number("step", 1) * row.in_service
-        if not steps:
-            self.draft.leave_out("switched shunts that are off", self._at(row))
-        if row.number("step_dependency_table", 0):
-            self.draft.remark("characteristic tables are not applied to", self.place[2:])
-        bus.shunt += row.power().conjugate() * steps * (bus.kv / row.number("vn_kv", bus.kv)) ** 2
+        step, scale = row.number("step", 1), (bus.kv / row.number("vn_kv", bus.kv)) ** 2
+        is_tabled = row.number("step_dependency_table", 0)
+        table = self.characteristics.steps_of("shunt", row) if is_tabled else {}
+        powers = {0.0: 0j} | {at: each.power().conjugate() * scale for at, each in table.items()}
+        if table and step in powers:
+            levels = Levels(tuple(power.imag for power in powers.values()))
+        else:
+            if is_tabled:
+                self.draft.remark("the file lacks the saved step's characteristic", self.place[2:])
+            each, most = row.power().conjugate() * scale, max(row.number("max_step", 1), step, 1)
+            powers = {at: each * at for at in (step, most)}
+            levels = block(int(most), each.imag)
+        if any(levels.values):
+            bus.add_bank(powers[step] * row.in_service, including(levels, powers[step].imag))
+        else:
+            bus.shunt += powers[step] * row.in_service
+        if any(abs(power.real) > _MOST_BANK_LOSS_MW for power in powers.values()):
+            self.draft.leave_out("changes in the active power of shunts", self._at(row))
 
     def _ward(self, row: Row) -> None:
         bus = self.draft.bus(self._at(row))
-        bus.load += row.power("ps_mw", "qs_mvar") * row.in_service
+        bus.add_load(row.power("ps_mw", "qs_mvar") * row.in_service)
         bus.shunt += row.power("pz_mw", "qz_mvar").conjugate() * row.in_service
 
     def _extended_ward(self, row: Row) -> None:
@@ -151,19 +175,25 @@ class _Reader:
             self._hold_voltage(self._at(row, f"{end}_bus"), power, volts, PV, row.in_service)
 
     def _leave_out(self, table: str, row: Row) -> None:
-        for column in ("bus", "from_bus", "to_bus"):
-            if column in row.cells:
-                self.draft.leave_out(f"elements of the table {table}", self._at(row, column))
+        self.draft.leave_out(f"elements of the table {table}", self._at(row))
 
     def _switch(self, row: Row) -> None:
         kind, closed, number = str(row.cells.get("et")), row.number("closed", 1), self._at(row)
         if kind == "b":
-            ohms = 1j * row.number("z_ohm", 0)
+            ohms = row.number("z_ohm", 0) * _SWITCH_ANGLE
             ends = (number, self._at(row, "element"))
-            self.draft.add_branch(ends, ohms / self._base_ohms(number), closed=bool(closed))
+            self.draft.add_branch(Branch(ends, ohms / self._base_ohms(number), bool(closed)))
         elif not closed:
             self.opened.setdefault((kind, row.number("element")), []).append(number)
-            self.draft.remark("an open switch opens both ends of its branch, at buses", number)
+
+    def _open_ends(self, branch: Branch, kind: str, row: Row) -> None:
+        """Apply its switches. pandapower also takes a line's end as open if that bus is out."""
+        dead = [end for end in branch.ends if self.draft.bus(end).kind == ISOLATED]
+        opened = self.opened.get((kind, row.index), []) + (dead if kind == "l" else [])
+        joined = [end for end in branch.ends if end not in opened]
+        if branch.closed and len(joined) == 1 and joined[0] not in dead:
+            branch.live_end = joined[0]
+        branch.closed &= len(joined) == 2
 
     def _base_ohms(self, number: int) -> float:
         return self.draft.bus(number).kv ** 2 / self.draft.base_mva
@@ -177,94 +207,44 @@ class _Reader:
         )
         ohms = complex(row.number("r_ohm_per_km"), row.number("x_ohm_per_km")) * km / count
         leakage = row.number("g_us_per_km", 0) * 1e-6 * km * count * base / 2
-        self.draft.add_branch(
+        line = Branch(
             ends,
             ohms / base,
-            closed=row.in_service and ("l", row.index) not in self.opened,
+            closed=row.in_service,
             charging=math.tau * self.hertz * row.number("c_nf_per_km", 0) / 1e9 * km * count * base,
             shunts=(leakage, leakage),
         )
+        self._open_ends(self.draft.add_branch(line), "l", row)
 
     def _impedance(self, row: Row) -> None:
         ends = (self._at(row, "from_bus"), self._at(row, "to_bus"))
         scale = self.draft.base_mva / row.number("sn_mva")
         forward = complex(row.number("rft_pu"), row.number("xft_pu"))
-        if forward != complex(row.number("rtf_pu"), row.number("xtf_pu")):
-            self.draft.remark("the from-to value serves both ways in", self.place[2:])
+        backward = complex(row.number("rtf_pu"), row.number("xtf_pu"))
         start, end = (complex(row.number(f"g{e}_pu", 0), row.number(f"b{e}_pu", 0)) for e in "ft")
-        shunts = (start / scale, end / scale)
-        self.draft.add_branch(ends, forward * scale, closed=row.in_service, shunts=shunts)
+        branch = Branch(ends, forward * scale, row.in_service, shunts=(start / scale, end / scale))
+        self.draft.add_branch(branch)
+        if abs(backward - forward) > _MOST_ASYMMETRY * abs(forward):
+            self.draft.excuse(branch, "impedances that differ in the two directions")
 
-    def _ratio(self, row: Row, side: str) -> complex:
-        """A winding's tapped voltage, per unit of its bus's."""
-        nominal = row.number(f"vn_{side}_kv") / self.draft.bus(self._at(row, f"{side}_bus")).kv
-        if row.number("tap_dependency_table", 0) and side == "hv":
-            self.draft.remark("characteristic tables are not applied to", self.place[2:])
-        return nominal * _tap(row, "tap", side) * _tap(row, "tap2", side)
-
-    def _magnetising(self, row: Row, rating: float) -> complex:
-        apparent = row.number("i0_percent", 0) / 100 * rating
-        return from_magnitude(-abs(apparent), row.number("pfe_kw", 0) / 1000) / self.draft.base_mva
-
-    def _short_circuit(self, row: Row, infix: str, rating: float) -> complex:
-        percent = from_magnitude(
-            row.number(f"vk{infix}_percent"), row.number(f"vkr{infix}_percent")
-        )
-        return percent / 100 * self.draft.base_mva / rating
+    def _series_capacitor(self, row: Row) -> None:
+        """A TCSC, at its saved firing angle: a capacitor beside a reactor that conducts in part."""
+        ends = (self._at(row, "from_bus"), self._at(row, "to_bus"))
+        firing = math.radians(row.number("thyristor_firing_angle_degree"))
+        conducting = (2 * (math.pi - firing) + math.sin(2 * firing)) / math.pi
+        ohms = 1j / (conducting / row.number("x_l_ohm") + 1 / row.number("x_cvar_ohm"))
+        device = Branch(ends, ohms / self._base_ohms(ends[0]), row.in_service)
+        self.draft.add_series_device("thyristor-controlled series capacitors", device)
 
     def _transformer(self, row: Row) -> None:
-        rating, count = row.number("sn_mva"), row.number("parallel", 1)
-        shift = cmath.rect(1, math.radians(row.number("shift_degree", 0)))
-        windings = [
-            (self._at(row, "hv_bus"), self._ratio(row, "hv") * shift),
-            (self._at(row, "lv_bus"), self._ratio(row, "lv")),
-        ]
-        # As in MATPOWER and PSS/E, the branch starts at its tap.
-        (start, near), (end, far) = windings[:: -1 if row.cells.get("tap_side") == "lv" else 1]
-        half = self._magnetising(row, rating) * count / 2
-        self.draft.add_branch(
-            (start, end),
-            self._short_circuit(row, "", rating) / count,
-            closed=row.in_service and ("t", row.index) not in self.opened,
-            ratios=(near, far),
-            shunts=(half / abs(near) ** 2, half / abs(far) ** 2),
-        )
+        ends = {side: self._at(row, f"{side}_bus") for side in ("hv", "lv")}
+        branch = Transformer(self.draft, row, ends, self.characteristics).add_two_windings()
+        self._open_ends(branch, "t", row)
 
     def _three_windings(self, row: Row) -> None:
-        ends = [self._at(row, f"{side}_bus") for side in _SIDES]
-        ratings = [row.number(f"sn_{side}_mva") for side in _SIDES]
-        between = [
-            self._short_circuit(row, f"_{side}", min(ratings[at], ratings[(at + 1) % 3]))
-            for at, side in enumerate(_SIDES)
-        ]
-        star = self.draft.add_star(ends, live=row.in_service)
-        half = self._magnetising(row, ratings[0]) / 2
-        for side, end, impedance in zip(_SIDES, ends, star_of(*between), strict=True):
-            lag = cmath.rect(1, -math.radians(row.number(f"shift_{side}_degree", 0)))
-            ratio = self._ratio(row, side) * lag
-            at_star = 1 / _tap(row, "tap", side) if row.number("tap_at_star_point", 0) else 1
-            self.draft.add_branch(
-                (end, star),
-                impedance,
-                closed=row.in_service and end not in self.opened.get(("t3", row.index), []),
-                ratios=(ratio * at_star, at_star),
-                shunts=(half / abs(ratio) ** 2, half) if side == "hv" else (0, 0),
-            )
-
-
-def _tap(row: Row, changer: str, side: str) -> complex:
-    """What a tap changer multiplies one side's voltage by."""
-    older = "Ideal" if row.number(f"{changer}_phase_shifter", 0) else "Ratio"
-    kind = row.cells.get(f"{changer}_changer_type", older)
-    if row.cells.get(f"{changer}_side") != side or kind not in ("Ratio", "Symmetrical", "Ideal"):
-        return 1
-    neutral = row.number(f"{changer}_neutral", 0)
-    steps = row.number(f"{changer}_pos", neutral) - neutral
-    rise = steps * row.number(f"{changer}_step_percent", 0) / 100
-    angle = math.radians(row.number(f"{changer}_step_degree", 0))
-    if kind != "Ideal":
-        return 1 + cmath.rect(rise, angle)
-    return cmath.rect(1, steps * angle if angle else 2 * math.asin(max(-1, min(1, rise / 2))))
+        ends = {side: self._at(row, f"{side}_bus") for side in ("hv", "mv", "lv")}
+        for branch in Transformer(self.draft, row, ends, self.characteristics).add_star():
+            self._open_ends(branch, "t3", row)
 
 
 def _whole(value: object) -> int | None:

@@ -58,6 +58,19 @@ def rows_of(net: dict[str, Any], name: str) -> list[Row]:
     return sorted(rows, key=lambda row: row.index)
 
 
+def curve_of(characteristic: Any) -> tuple[list[float], list[float]] | None:
+    """The points of one of pandapower's `Characteristic` objects, in order."""
+    try:
+        saved = _unwrapped(characteristic)
+        axes = ([float(_plain(v)) for v in _unwrapped(saved[key])] for key in ("x_vals", "y_vals"))
+        points = sorted(zip(*axes, strict=True))
+    except (TypeError, ValueError, LookupError):
+        return None
+    if not points or not all(math.isfinite(x + y) for x, y in points):
+        return None
+    return [x for x, _ in points], [y for _, y in points]
+
+
 def _is_table(value: Any) -> bool:
     return isinstance(value, dict) and str(value.get("_class")).endswith("DataFrame")
 

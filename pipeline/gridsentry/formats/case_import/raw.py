@@ -3,11 +3,17 @@
 from collections.abc import Callable
 
 from gridsentry.errors import InputError
-from gridsentry.formats.case_import.draft import Bus, CaseError, Draft
+from gridsentry.formats.case_extras import Levels
+from gridsentry.formats.case_import.banks import block, including, together
+from gridsentry.formats.case_import.draft import PQ, Branch, Bus, CaseError, Draft
+from gridsentry.formats.case_import.raw_corrections import read_corrections
 from gridsentry.formats.case_import.raw_records import Record, Records
-from gridsentry.formats.case_import.raw_transformers import add_transformer
+from gridsentry.formats.case_import.raw_transformers import Transformer
 
 VERSIONS = range(32, 36)
+
+_MOST_BLOCKS = 8
+_CONTINUOUS_MODE = 2
 
 
 def read_raw(text: str, source: str) -> Draft:
@@ -40,9 +46,15 @@ class _Reader:
         self._sections(self._bus, self._load, self._fixed_shunt, self._generator, self._line)
         if self.version >= 34 and "BEGIN TRANSFORMER" not in records.closing:
             self._sections(self._switch)
-        self._sections(self._transformer)
-        # Each None is a section that changes no flow, such as areas and owners, or corrections.
-        self._sections(None, self._dc_line, self._vsc_line, None, self._dc_grid)
+        transformers = [
+            Transformer(self.draft, head, records, self.version) for head in records.section()
+        ]
+        # Each None is a section that changes no flow, such as areas and owners.
+        self._sections(None, self._dc_line, self._vsc_line)
+        corrections = read_corrections(records.section(), self.version)
+        for transformer in transformers:
+            transformer.correct(corrections)
+        self._sections(self._dc_grid)
         self._sections(None, None, None, None, self._facts, self._switched_shunt)
         for handle in (self._user_device, self._induction_machine, self._substation):
             if records.peek():
@@ -67,24 +79,32 @@ class _Reader:
             self.draft.leave_out("loads that are out of service", number)
             return
         current, admittance = record.pair(7), record.pair(9).conjugate()
-        bus.load += record.pair(5) + current * bus.magnitude + admittance * bus.magnitude**2
+        bus.add_load(record.pair(5) + current * bus.magnitude + admittance * bus.magnitude**2)
         if current or admittance:
             self.draft.remark("loads that vary with voltage are fixed at buses", number)
         if self.version >= 34 and record.pair(14):
             self.draft.add_source(number, record.pair(14), running=record.whole(16) == 1)
 
     def _fixed_shunt(self, record: Record) -> None:
-        self.draft.bus(record.bus(0)).shunt += record.pair(3) * record.is_on(2)
+        bus, power = self.draft.bus(record.bus(0)), record.pair(3)
+        if record.is_on(2):
+            bus.shunt += power
+        elif power.imag:  # It was switched out, so it can be switched in.
+            bus.add_bank(0j, block(1, power.imag))
 
     def _switched_shunt(self, record: Record) -> None:
-        number = record.bus(0)
-        status, initial = (4, 11) if self.version >= 35 else (3, 9)
-        susceptance = record.number(initial) * record.is_on(status)
-        self.draft.bus(number).shunt += 1j * susceptance
-        if susceptance:
-            self.draft.remark("switched shunts keep their saved step at buses", number)
-        else:
-            self.draft.leave_out("switched shunts that are off", number)
+        # Version 35 adds an identifier, a node, and a status before each block.
+        mode, status, initial, width = (2, 4, 11, 3) if self.version >= 35 else (1, 3, 9, 2)
+        saved, blocks = record.number(initial), []
+        for last in range(initial + width, initial + width * _MOST_BLOCKS + 1, width):
+            steps, mvar = record.whole(last - 1), record.number(last)
+            if steps <= 0 or not mvar:
+                break
+            blocks.append(block(steps, mvar))
+        levels = including(together(blocks), saved) if blocks or saved else Levels()
+        if levels.values and record.whole(mode, 1) == _CONTINUOUS_MODE:
+            levels = Levels.spanning(levels.values)
+        self.draft.bus(record.bus(0)).add_bank(1j * saved * record.is_on(status), levels)
 
     def _generator(self, record: Record) -> None:
         number, set_voltage = record.bus(0), record.number(6, 1.0)
@@ -92,26 +112,27 @@ class _Reader:
             set_voltage = self.draft.bus(number).magnitude
             self.draft.remark("generators hold their own voltage, not a remote one, at", number)
         running = record.is_on(15 if self.version >= 35 else 14)
+        if running and self.draft.bus(number).kind == PQ:
+            running = False  # As in PSS/E, where such a unit has been netted into the load.
+            self.draft.remark("generators on buses of type 1 are idle, at", number)
         self.draft.add_source(number, record.pair(2), set_voltage, running=running)
 
     def _line(self, record: Record) -> None:
         shunts = 19 if self.version >= 34 else 9
-        self.draft.add_branch(
+        line = Branch(
             (record.bus(0), record.bus(1)),
             complex(record.number(3), record.number(4, None)),
             closed=record.is_on(shunts + 4),
             charging=record.number(5),
             shunts=(record.pair(shunts), record.pair(shunts + 2)),
         )
+        self.draft.add_branch(line)
 
     def _switch(self, record: Record) -> None:
         ends = (record.bus(0), record.bus(1))
         # Status 2 is stuck closed.
         closed = record.code(16, "the status", range(3)) > 0
-        self.draft.add_branch(ends, 1j * record.number(3), closed=closed)
-
-    def _transformer(self, record: Record) -> None:
-        add_transformer(self.draft, record, self.records, self.version)
+        self.draft.add_branch(Branch(ends, 1j * record.number(3), closed))
 
     def _dc_line(self, record: Record) -> None:
         mode = record.code(1, "MDC", range(3), default=0)
@@ -147,8 +168,13 @@ class _Reader:
             self.records.take()
 
     def _facts(self, record: Record) -> None:
-        for number in filter(None, (record.bus(1), record.whole(2))):
-            self.draft.leave_out("FACTS devices", number)
+        ends = (record.bus(1), abs(record.whole(2)))
+        if not ends[1]:
+            self.draft.leave_out("FACTS devices", ends[0])
+            return
+        # LINX is the reactance that PSS/E itself puts in the device's place.
+        device = Branch(ends, 1j * record.number(13, 0.05), closed=record.whole(3, 1) > 0)
+        self.draft.add_series_device("series FACTS devices", device)
 
     def _user_device(self, record: Record) -> None:
         terminals = record.whole(2, 1)
