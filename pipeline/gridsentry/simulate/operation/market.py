@@ -62,8 +62,8 @@ def _sides(network: Network) -> Floats:
     """Each bus's place from one end of the grid, -1, to the other, 1."""
 
     def hops_from(bus: int) -> Floats:
-        hops = csgraph.dijkstra(network.adjacency, indices=bus, unweighted=True)
-        return np.nan_to_num(hops, posinf=0.0)
+        hops: Floats = csgraph.dijkstra(network.adjacency, indices=bus, unweighted=True)
+        return np.where(np.isinf(hops), 0.0, hops)
 
     hops = hops_from(int(hops_from(int(network.buses.is_slack.argmax())).argmax()))
     return np.asarray(2 * hops / max(hops.max(), 1) - 1)
