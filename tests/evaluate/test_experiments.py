@@ -14,7 +14,7 @@ LONGER = ["admm", "agc", "attacks", "false-alarms", "transfer", "waveform"]
 
 
 @pytest.mark.parametrize(
-    "name", [*sorted(EXPERIMENTS.keys() - {"site", *LONGER}), *map(slow, LONGER)]
+    "name", [*sorted(EXPERIMENTS.keys() - {"site", "operated", *LONGER}), *map(slow, LONGER)]
 )
 def test_a_quick_run_writes_tables_with_intervals_and_plots(name, tmp_path):
     results = EXPERIMENTS[name](Run(quick=True))

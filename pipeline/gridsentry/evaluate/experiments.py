@@ -8,12 +8,14 @@ from gridsentry.evaluate.false_alarms import false_alarms
 from gridsentry.evaluate.headline import headline
 from gridsentry.evaluate.huang import huang
 from gridsentry.evaluate.li_yilmaz_wang import li_yilmaz_wang
+from gridsentry.evaluate.operated.experiment import operated
 from gridsentry.evaluate.outages.experiment import outages
 from gridsentry.evaluate.own_site import site
 from gridsentry.evaluate.results import Experiment
 from gridsentry.evaluate.waveform.experiment import waveform
 
 EXPERIMENTS: dict[str, Experiment] = {
+    "operated": operated,
     "headline": headline,
     "delay": delay,
     "false-alarms": false_alarms,

@@ -21,14 +21,15 @@ class PowerFlow:
         self._generating = np.isin(np.arange(network.bus_count), generators.bus[generators.running])
         slack, self.energised = self._slack_buses()
         holds = slack | (buses.holds_voltage & self._generating) | ~self.energised
-        self._held_magnitude = np.abs(buses.voltage)
+        magnitude = np.abs(buses.voltage)
         controlling = generators.running & buses.holds_voltage[generators.bus]
-        self._held_magnitude[generators.bus[controlling]] = generators.set_voltage[controlling]
+        magnitude[generators.bus[controlling]] = generators.set_voltage[controlling]
         free = self.energised & ~slack
-        self._given = {"p": free, "q": ~holds, "v": holds, "va": ~free}
+        self._p_given, self._q_given = np.flatnonzero(free), np.flatnonzero(~holds)
+        self._held = np.r_[magnitude[holds], np.angle(buses.voltage)[~free]]
         meters = [
             Meter("", kind, int(bus), sigma=_SIGMA)
-            for kind, given in self._given.items()
+            for kind, given in {"p": free, "q": ~holds, "v": holds, "va": ~free}.items()
             for bus in np.flatnonzero(given)
         ]
         self._estimator = Estimator(MeasurementModel(network, meters), tolerance=1e-2)
@@ -58,13 +59,9 @@ class PowerFlow:
 
     def solve(self, injections: Complexes) -> Complexes:
         """(scans, buses) voltages for generation less load; NaN where there is no solution."""
-        targets = {
-            "p": injections.real,
-            "q": injections.imag,
-            "v": np.broadcast_to(self._held_magnitude, injections.shape),
-            "va": np.broadcast_to(np.angle(self._network.buses.voltage), injections.shape),
-        }
-        wanted = np.hstack([targets[kind][:, given] for kind, given in self._given.items()])
+        held = self._held[None].repeat(len(injections), axis=0)
+        powers = injections.real[:, self._p_given], injections.imag[:, self._q_given]
+        wanted = np.concatenate([*powers, held], axis=1)
         estimates = self._estimator.estimate(wanted)
         voltage = self._estimator.model.voltage_of(estimates.states)
         voltage[~(np.abs(estimates.fitted - wanted).max(axis=1) < _SIGMA)] = np.nan

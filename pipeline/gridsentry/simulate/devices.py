@@ -6,13 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.arrays import Floats, Ints, Mask, compiled_in_place
 from gridsentry.formats.c37118.readings import phasor_channels
 from gridsentry.grid.meters import ANGLES, POSITIONS, Meter, meter_everything, place_meter
 from gridsentry.grid.network import Network
 from gridsentry.simulate.gauges import shown_by
 from gridsentry.simulate.operation.equipment import movable
-from gridsentry.simulate.operation.scada import on_pmu
 from gridsentry.simulate.operation.settings import Operation
 from gridsentry.simulate.places import bus_position
 from gridsentry.simulate.processes import autoregress
@@ -78,6 +77,12 @@ def _pmu(network: Network, bus: int, device: str) -> list[Meter]:
     return [replace(m, aliases=(channel,)) for m, channel in zip(meters, channels, strict=True)]
 
 
+def on_pmu(site: Site) -> Mask:
+    """The meters of each device that reads an angle."""
+    pmus = {meter.device for meter in site.meters if meter.kind in ANGLES}
+    return np.array([meter.device in pmus for meter in site.meters])
+
+
 def schedule(
     scenario: Scenario, site: Site, origin: int, start: int, end: int
 ) -> tuple[Ints, Mask]:
@@ -87,7 +92,7 @@ def schedule(
     """
     rtu, count = scenario.rtu, len(site.devices)
     random = np.random.default_rng(scenario.seed)
-    is_pmu = [any(site.meters[m].kind in ANGLES for m in own) for own in site.devices.values()]
+    is_pmu = on_pmu(site)[[own[0] for own in site.devices.values()]]
     # An RTU's own interval and phase are whole tenths of the slowest, which keeps the times few.
     tenths = random.integers(round(10 * (rtu.fastest or rtu.interval) / rtu.interval), 11, count)
     tenths = np.maximum(tenths, 1)
@@ -104,17 +109,24 @@ def schedule(
 
 
 class Instruments:
-    """Each meter has its own gain and true noise, which stay the same from call to call."""
+    """Each meter has its own gain and true noise, which stay the same from call to call.
 
-    def __init__(self, site: Site, scenario: Scenario, random: np.random.Generator) -> None:
-        errors, count = scenario.errors, len(site.meters)
+    An RTU repeats a value until its reading has moved from it by the deadband.
+    """
+
+    def __init__(
+        self, site: Site, errors: Errors, operation: Operation, random: np.random.Generator
+    ) -> None:
+        count, on_rtu = len(site.meters), ~on_pmu(site)
         self._site, self._errors, self._random = site, errors, random
         has_gain = np.array([meter.kind not in (*ANGLES, *POSITIONS) for meter in site.meters])
         gain = 1 + errors.gain * has_gain * random.standard_normal(count)
         self._scale = gain / [meter.per_unit for meter in site.meters]
         wrong_by = random.uniform(1 - errors.sigma, 1 + errors.sigma, count)
-        wrong_by[~on_pmu(site)] *= scenario.operation.noise
-        self._sigma = wrong_by * [meter.sigma for meter in site.meters] * ~site.is_position
+        wrong_by[on_rtu] *= operation.noise
+        stated = np.array([meter.sigma for meter in site.meters]) * ~site.is_position
+        self._sigma, self._band = wrong_by * stated, operation.deadband * stated * on_rtu
+        self._held = np.full(count, np.nan)
 
     def measure(self, truth: Floats, reads: Mask) -> Floats:
         """Readings in the meters' units, from true values per unit. Both are (times, meters)."""
@@ -125,7 +137,19 @@ class Instruments:
             values += self._sigma[columns] * _noise(values.shape, self._errors, self._random)
             values[self._random.random(len(rows)) < self._errors.dropout] = np.nan
             readings[rows[:, None], columns] = values
+        if self._band.any():
+            _hold(readings, self._band, self._held)
         return readings
+
+
+@compiled_in_place
+def _hold(readings: Floats, band: Floats, held: Floats) -> None:
+    for row in range(len(readings)):
+        for meter in range(len(band)):
+            if abs(readings[row, meter] - held[meter]) < band[meter]:
+                readings[row, meter] = held[meter]
+            elif not np.isnan(readings[row, meter]):
+                held[meter] = readings[row, meter]
 
 
 def _noise(shape: tuple[int, ...], errors: Errors, random: np.random.Generator) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridsentry.arrays import Complexes, Floats
+from gridsentry.arrays import Complexes, Floats, columns_of
 from gridsentry.errors import InputError
 from gridsentry.grid.equipment import EquipmentKind
 from gridsentry.grid.meters import ANGLES, NO_BRANCH, POSITIONS, Meter
@@ -62,8 +62,9 @@ class Gauges:
 
     def __init__(self, site: Site, operation: Operation | None = None) -> None:
         self._site = site
-        self._analogue = np.flatnonzero(~site.is_position)
-        self._meters = [site.meters[column] for column in self._analogue]
+        self._meters = [meter for meter in site.meters if meter.kind not in POSITIONS]
+        # Where each meter is when the position meters come after the others.
+        self._sorted_to = site.is_position.argsort(kind="stable").argsort()
         self.is_angle = np.array([meter.kind in ANGLES for meter in site.meters])
         self.dials = {
             column: Dial(meter, site.network, operation or Operation())
@@ -84,8 +85,13 @@ class Gauges:
         values[~self._is_status] = [dial.read(network) for dial in self.dials.values()]
         return values
 
-    def analogue(self, network: Network, voltage: Complexes) -> Floats:
-        """(times, the other meters) from (times, buses)."""
+    def read(self, network: Network, voltage: Complexes) -> Floats:
+        """(times, meters) from (times, buses)."""
+        positions = self.positions(network)[None].repeat(len(voltage), axis=0)
+        both = np.concatenate([self._analogue(network, voltage), positions], axis=1)
+        return columns_of(both, self._sorted_to)
+
+    def _analogue(self, network: Network, voltage: Complexes) -> Floats:
         key = network.branches.start.tobytes() + network.branches.end.tobytes()
         if key not in self._layouts:
             self._layouts[key] = self._lay_out(network)

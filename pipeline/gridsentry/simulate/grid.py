@@ -69,11 +69,8 @@ class TrueGrid:
         """(times, meters): what each meter should read, per unit."""
         gauges, part = gauges or Gauges(site), self[rows]
         values = np.empty((len(part.voltage), len(site.meters)))
-        analogue, positions = np.flatnonzero(~site.is_position), np.flatnonzero(site.is_position)
         for run in runs_of(part.network_of):
-            network = part.network_at(run.start)
-            values[run, analogue] = gauges.analogue(network, part.voltage[run])
-            values[run, positions] = gauges.positions(network)
+            values[run] = gauges.read(part.network_at(run.start), part.voltage[run])
         values[:, gauges.is_angle] += part.rotation[:, None]
         return values
 

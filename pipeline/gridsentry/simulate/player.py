@@ -1,19 +1,22 @@
 """A grid scenario's honest readings, a piece at a time, so that any length fits in memory."""
 
+import copy
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from gridsentry.arrays import Ints, Mask
+from gridsentry.arrays import Floats, Ints, Mask
 from gridsentry.errors import InputError
 from gridsentry.formats.cases import read_case
 from gridsentry.formats.recording import Recording
 from gridsentry.simulate.devices import Instruments, scenario_meters, schedule
 from gridsentry.simulate.gauges import Gauges
 from gridsentry.simulate.grid import RunningGrid, TrueGrid
-from gridsentry.simulate.operation.scada import Scada
+from gridsentry.simulate.operation.sampling import Sampler
+from gridsentry.simulate.operation.settings import Operation
 from gridsentry.simulate.scenario import Scenario
 from gridsentry.simulate.switching import Switching
 from gridsentry.times import DAY, from_datetime
@@ -21,8 +24,34 @@ from gridsentry.times import DAY, from_datetime
 _MOST_READINGS_A_PIECE = 4e6
 
 
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """`reads` is (times, devices). `sampled` is what each meter is given, per unit."""
+
+    times: Ints
+    reads: Mask
+    sampled: Floats
+    grid: TrueGrid
+
+    @classmethod
+    def joined(cls, parts: Sequence["Piece"]) -> "Piece":
+        return cls(
+            np.concatenate([part.times for part in parts]),
+            np.concatenate([part.reads for part in parts]),
+            np.concatenate([part.sampled for part in parts]),
+            TrueGrid.joined([part.grid for part in parts]),
+        )
+
+    def __getitem__(self, rows: slice) -> "Piece":
+        return Piece(self.times[rows], self.reads[rows], self.sampled[rows], self.grid[rows])
+
+    def read_by(self, instruments: Instruments) -> Recording:
+        """Its angles are not yet wrapped."""
+        return Recording(self.times, instruments.measure(self.sampled, self.reads))
+
+
 class Player:
-    """Plays its scenario once, with no attacks and with angles not yet wrapped.
+    """Plays its scenario once, with no attacks.
 
     On an operated grid, the history is the same whatever comes after it.
     """
@@ -39,7 +68,7 @@ class Player:
             )
         # A new stream goes last, so that the older ones keep their draws.
         streams = np.random.default_rng(scenario.seed).spawn(8)
-        lines, load, noise, self.attacks, self.delivery, switches, running, scada = streams
+        lines, load, self._noise, self.attacks, self.delivery, switches, running, clocks = streams
 
         def in_whole_scans(span: float) -> int:
             return round(math.ceil(span / scenario.pace) * scenario.pace)
@@ -61,18 +90,21 @@ class Player:
         scans = (times for times, _ in self._schedule())
         self._grid = RunningGrid(scenario, case, switching, scans, load, running)
         self.gauges = Gauges(self.site, scenario.operation)
-        self.instruments = Instruments(self.site, scenario, noise)
-        self._scada = Scada(self.site, scenario.operation, switching, self.gauges, scada)
+        self._sampler = Sampler(self.site, scenario.operation, switching, self.gauges, clocks)
 
-    def pieces(self) -> Iterator[tuple[Recording, TrueGrid]]:
+    def instruments(self, operation: Operation | None = None) -> Instruments:
+        """A new set, always with the same gains. `operation` sets its noise and deadband."""
+        operation = operation or self.scenario.operation
+        return Instruments(self.site, self.scenario.errors, operation, copy.deepcopy(self._noise))
+
+    def pieces(self) -> Iterator[Piece]:
         """The history and then the recording, with the true grid at each scan's stamp."""
         for times, reads in self._schedule():
-            moments = self._scada.moments(times)
+            moments = self._sampler.moments(times)
             grid = self._grid.advance(moments)
-            truth = self._scada.sample(times, moments, grid.values(self.site, gauges=self.gauges))
-            readings = self.instruments.measure(truth, reads)
-            self._scada.hold(readings)
-            yield Recording(times, readings), grid[moments.searchsorted(times)]
+            truth = grid.values(self.site, gauges=self.gauges)
+            sampled = self._sampler.sample(times, moments, truth)
+            yield Piece(times, reads, sampled, grid[moments.searchsorted(times)])
 
     def _schedule(self) -> Iterator[tuple[Ints, Mask]]:
         scenario = self.scenario

@@ -28,7 +28,9 @@ def simulate(scenario: Scenario) -> GridSimulation:
     """All in memory. A `Player` gives longer runs piece by piece."""
     player = Player(scenario, _MOST_READINGS)
     site, errors = player.site, scenario.errors
-    parts, grids = zip(*player.pieces(), strict=True)
+    instruments = player.instruments()
+    read = ((piece.read_by(instruments), piece.grid) for piece in player.pieces())
+    parts, grids = zip(*read, strict=True)
     whole, grid = Recording.joined(parts), TrueGrid.joined(grids)
     del parts, grids
     attacker, truths = Attacker(player, whole, grid), []
@@ -40,5 +42,7 @@ def simulate(scenario: Scenario) -> GridSimulation:
     cut = int(whole.times.searchsorted(player.start))
     late = player.delivery.random((len(whole.times) - cut, len(site.devices))) < errors.late
     delays = (late * player.delivery.uniform(0, errors.late_by, late.shape)).astype(np.int64)
-    parts_of_any = (scenario, player.case, site, whole[:cut], whole[cut:], truths, scenario.pace)
-    return GridSimulation(*parts_of_any, delays, grid, player.instruments)
+    history, attacked, pace = whole[:cut], whole[cut:], scenario.pace
+    return GridSimulation(
+        scenario, player.case, site, history, attacked, truths, pace, delays, grid, instruments
+    )

@@ -174,7 +174,7 @@ class Scenario(BaseScenario):
 
     @property
     def is_operated(self) -> bool:
-        return bool(self.gap) or self.operation != Operation()
+        return bool(self.gap) or "operation" in self.model_fields_set
 
     @property
     def pace(self) -> float:

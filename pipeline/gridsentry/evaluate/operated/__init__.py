@@ -1,0 +1,1 @@
+"""The whole pipeline on a grid as it is operated."""
