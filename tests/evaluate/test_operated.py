@@ -43,8 +43,8 @@ def test_a_quick_run_writes_its_tables(tmp_path):
 
 
 def test_its_episodes_are_those_of_a_plain_replay_whatever_is_tried_after_them():
-    study = replace(SMALL, days=2, runs=1, gap=30, site={"false_alarm_period": "1h"})
-    study = replace(study, operation={"deadband": 0, "noise": 1})
+    jumpy = {"site": {"false_alarm_period": "1h"}, "operation": {"all": False, "skew": "4s"}}
+    study = replace(SMALL, days=2, runs=1, gap=30, **jumpy)
     found = study.run()["full"]
     alarms = list(replay_locally(found.plan, simulate(study.scenario).attacked))
     expected = episodes_in(alarms, found.end)

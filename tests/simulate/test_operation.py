@@ -345,6 +345,22 @@ def test_a_bad_event_is_named(bad, message):
         simulated(**SHORT, event=[bad])
 
 
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("tap_move = 8", "tap_move"),
+        ('all = "yes"', "operation.all"),
+        ('skew = "2min"', "up to a minute"),
+        ("all = true\nwind = 0.9", "line 6: operation.wind"),
+    ],
+)
+def test_a_bad_operation_is_named(tmp_path, table, message):
+    path = tmp_path / "mine.toml"
+    path.write_text(f'case = "case14"\nhistory = "1h"\nduration = "1h"\n[operation]\n{table}\n')
+    with pytest.raises(InputError, match=message):
+        read_scenario(path)
+
+
 def test_outages_need_a_status_meter(tmp_path):
     (tmp_path / "meters.csv").write_text(METERS)
     with pytest.raises(InputError, match="Add status meters, or set it to 0"):

@@ -16,7 +16,7 @@ _EPISODE_COLUMNS = ["noise", "raised", "minutes", "counted_as", "detector", "kin
 
 def operated(run: Run) -> list[Result]:
     """False alarms in 90 days, and delays, on case118 with taps, banks and seasons moving."""
-    quick = Study("case14", run.seed, history=1, days=2, runs=3)
+    quick = Study("case14", run.seed, history=1, days=1, runs=2)
     study = run.size(quick, Study(seed=run.seed))
     return tables(study, study.run())
 

@@ -1,10 +1,11 @@
 """The [operation] table of a scenario."""
 
-from typing import Any
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
 from gridsentry.options import Duration, Options, written_as
+from gridsentry.times import HOUR, MINUTE
 
 _REALISTIC = {
     "tap_moves": 8,
@@ -59,3 +60,9 @@ class Operation(Options):
         if isinstance(given, dict) and given.get("all") is True:
             return _REALISTIC | given
         return given
+
+    @model_validator(mode="after")
+    def _is_prompt(self) -> Self:
+        if self.skew > MINUTE or self.report_lag > HOUR:
+            raise ValueError("`skew` can be up to a minute, and `report_lag` up to an hour")
+        return self
