@@ -11,6 +11,7 @@ from gridsentry.grid.meters import meter_everything, place_meter
 from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.powerflow import at_base_case
 from gridsentry.grid.projections import Projections
+from gridsentry.grid.sensitivity import LineSensitivity
 
 NETWORK = at_base_case(read_case("case14").network)
 PHASORS = [place_meter(NETWORK, "va", bus) for bus in (1, 8)] + [
@@ -51,7 +52,10 @@ def test_line_sensitivity_matches_a_changed_network(name):
     moved = model.on(NETWORK.with_lines_scaled(1 + change)).values(state[None]) - model.values(
         state[None]
     )
-    assert model.line_sensitivity(state) @ change.ravel() == pytest.approx(moved[0], abs=1e-8)
+    lines = LineSensitivity(model)
+    assert lines.matrix(lines.at(state).by[:3]) @ change.ravel() == pytest.approx(
+        moved[0], abs=1e-8
+    )
 
 
 @pytest.mark.parametrize("turn", [0.0, 0.01, 2.9])

@@ -35,7 +35,7 @@ def test_each_opening_is_a_real_stealthy_attack_and_the_spur_is_cheapest():
     assert (openings[0].buses, openings[0].meters) == ([8], ["P 7-8/1", "P 7", "P 8"])
     model = MeasurementModel(NETWORK, ACTIVE, "dc")
     for opening in openings:
-        shift = 0.01 * np.isin(NETWORK.buses.number[model.buses], opening.buses)
+        shift = 0.01 * np.isin(NETWORK.buses.number[model.nodes], opening.buses)
         change = np.diff(model.values(np.array([0 * shift, shift])), axis=0)[0] / model.sigma
         assert [
             m.id for m, moved in zip(ACTIVE, change, strict=True) if abs(moved) > 1e-9

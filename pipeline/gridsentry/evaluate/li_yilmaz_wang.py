@@ -48,7 +48,7 @@ def _misinformed(bench: Bench) -> Attack:
         factors = np.ones((3, model.network.branch_count))
         factors[1] = 1 / (1 + 0.1**0.5 * random.standard_normal(factors.shape[1]))
         shift = np.vstack(
-            [np.zeros(len(model.buses)), random.uniform(-0.04, 0.04, len(model.buses))]
+            [np.zeros(len(model.nodes)), random.uniform(-0.04, 0.04, len(model.nodes))]
         )
         values = model.on(model.network.with_lines_scaled(factors)).values(shift)
         offsets: Floats = (values[1] - values[0]) / model.sigma

@@ -65,9 +65,9 @@ class AdmmArea:
         self.links: dict[str, slice] = {}
         shared, roots = [np.zeros(0, np.int64)], [np.zeros((0, 0))]
         for other in sorted(models.keys() - {name}):
-            buses = np.intersect1d(self.model.buses, models[other].buses)
+            buses = np.intersect1d(self.model.nodes, models[other].nodes)
             if len(buses):
-                around = np.union1d(self.model.buses, models[other].buses)
+                around = np.union1d(self.model.nodes, models[other].nodes)
                 first = sum(map(len, shared))
                 shared.append(self.model.states_of(buses))
                 roots.append(linalg.cholesky(self._penalty(whole, buses, around)))
@@ -89,7 +89,7 @@ class AdmmArea:
             return self._tuning.fixed_c * np.eye(len(states)) / float(whole.model.sigma.max()) ** 2
         # Angles mean nothing alone, so take them against the mean of the two areas' buses.
         width = whole.model.width
-        combinations = np.zeros((len(states), width * len(whole.model.buses)))
+        combinations = np.zeros((len(states), width * len(whole.model.nodes)))
         combinations[::width, whole.model.states_of(around)[::width]] = -1 / len(around)
         combinations[np.arange(len(states)), states] += 1
         covariance = whole.covariance(combinations)

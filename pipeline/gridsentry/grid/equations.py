@@ -3,6 +3,10 @@
 Every AC meter reads a function of one phasor, a weighted sum of bus voltages. That is the current
 out of a bus or into a branch or, with a single weight of 1, the bus's own voltage. The state holds
 each bus's angle and magnitude in turn. A DC meter reads a weighted sum of angles, the only state.
+
+Equipment that moves has a place in the state like a bus's. Its magnitude s is 1 at the case's
+setting, and its angle is not used. It scales some weights: a tap ratio or a shunt by a power of s,
+and a phase shifter by a turn of s - 1.
 """
 
 import math
@@ -31,7 +35,12 @@ MOST_ABREAST = 32
 
 
 class Equations(NamedTuple):
-    """One sparse row of weights per meter. `precision` is 1/sigma, in per unit."""
+    """One sparse row of weights per meter. `precision` is 1/sigma, in per unit.
+
+    A *term* is the part of a weight that equipment scales. A row's terms begin at its `term_start`.
+    Each row of `terms` holds the entry that is scaled; the entry of the equipment that scales its
+    size, and the power; and the entry of the equipment that turns it, and the direction.
+    """
 
     linear: bool
     function: Indices
@@ -43,11 +52,32 @@ class Equations(NamedTuple):
     precision: Floats
     is_current: Mask
     is_firm: Mask
+    term_start: Indices
+    terms: Ints
+    term_weight: Complexes
 
 
 @kernel_part
 def wrap(angle: float) -> float:
     return angle - 2.0 * math.pi * math.floor(angle / (2.0 * math.pi) + 0.5)
+
+
+@inlined
+def _scaling(size: float, power: int, shift: float, direction: int) -> tuple[float, float]:
+    """The real and imaginary parts of what a term's weight is multiplied by."""
+    scale = size if power > 0 else 1 / size if power < 0 else 1.0
+    scale = scale * scale if power == -2 else scale
+    if direction == 0:
+        return scale, 0.0
+    cosine, sine = _unit_phasor(direction * (shift - 1))
+    return scale * cosine, scale * sine
+
+
+@inlined
+def _term_scaling(terms: Ints, term: int, bus: Indices, state: Floats) -> complex:
+    size, shift = state[2 * bus[terms[term, 1]] + 1], state[2 * bus[terms[term, 3]] + 1]
+    real, imaginary = _scaling(size, terms[term, 2], shift, terms[term, 4])
+    return complex(real, imaginary)
 
 
 @compiled_in_place
@@ -56,6 +86,7 @@ def evaluate(
 ) -> None:
     """Fill each bus's `voltage`, and each meter's `phasor` and `value`."""
     linear, function, at_bus, row_start, bus, weight, constant = equations[:7]
+    term_start, terms, term_weight = equations[10:]
     for at in range(len(voltage)):
         if linear:
             voltage[at] = state[at]
@@ -66,6 +97,9 @@ def evaluate(
         total = 0j
         for entry in range(row_start[row], row_start[row + 1]):
             total += weight[entry] * voltage[bus[entry]]
+        for term in range(term_start[row], term_start[row + 1]):
+            change = _term_scaling(terms, term, bus, state) - 1
+            total += change * term_weight[term] * voltage[bus[terms[term, 0]]]
         phasor[row], kind = total, function[row]
         if linear:
             value[row] = total.real + constant[row]
@@ -84,6 +118,7 @@ def differentiate(
 ) -> None:
     """Fill the sigma-scaled Jacobian, from what `evaluate` left for the same state."""
     linear, function, at_bus, row_start, bus, weight, _, precision = equations[:8]
+    term_start, terms, term_weight = equations[10:]
     for row in range(len(phasor)):
         kind, near, flowing = function[row], at_bus[row], phasor[row].conjugate()
         if linear:
@@ -103,6 +138,14 @@ def differentiate(
             by_log = slope * weight[entry] * voltage[at] + (own if at == near else 0j)
             jacobian[2 * entry] = -by_log.imag * precision[row]
             jacobian[2 * entry + 1] = by_log.real * precision[row] / state[2 * at + 1]
+        for term in range(term_start[row], term_start[row + 1]):
+            entry, by_size, by_shift = terms[term, 0], terms[term, 1], terms[term, 3]
+            unscaled = slope * term_weight[term] * voltage[bus[entry]] * precision[row]
+            scaled = unscaled * _term_scaling(terms, term, bus, state)
+            jacobian[2 * entry] -= (scaled - unscaled).imag
+            jacobian[2 * entry + 1] += (scaled - unscaled).real / state[2 * bus[entry] + 1]
+            jacobian[2 * by_size + 1] += terms[term, 2] * scaled.real / state[2 * bus[by_size] + 1]
+            jacobian[2 * by_shift + 1] -= terms[term, 4] * scaled.imag
 
 
 @compiled
@@ -111,7 +154,7 @@ def evaluate_abreast(equations: Equations, states: Floats, values: Floats) -> No
     buses, scans = len(states) if equations.linear else len(states) // 2, states.shape[1]
     voltage = (np.empty((buses, scans)), np.zeros((buses, scans)))
     _voltages_abreast(equations.linear, states, *voltage)
-    _values_abreast(equations, voltage, (np.empty(scans), np.empty(scans)), values)
+    _values_abreast(equations, states, voltage, (np.empty(scans), np.empty(scans)), values)
 
 
 @kernel_part
@@ -143,12 +186,14 @@ def _unit_phasor(angle: float) -> tuple[float, float]:
 @kernel_part
 def _values_abreast(
     equations: Equations,
+    states: Floats,
     voltage: tuple[Floats, Floats],
     phasor: tuple[Floats, Floats],
     values: Floats,
 ) -> None:
     """Complex numbers come as their real and their imaginary parts."""
     linear, function, at_bus, row_start, bus, weight, constant = equations[:7]
+    term_start, terms, term_weight = equations[10:]
     (v_re, v_im), (re, im), scans = voltage, phasor, values.shape[1]
     for row in range(len(values)):
         for scan in range(scans):
@@ -159,6 +204,17 @@ def _values_abreast(
                 one, other = v_re[at, scan], v_im[at, scan]
                 re[scan] += w_re * one - w_im * other
                 im[scan] += w_re * other + w_im * one
+        for term in range(term_start[row], term_start[row + 1]):
+            at, power, direction = bus[terms[term, 0]], terms[term, 2], terms[term, 4]
+            size, shift = 2 * bus[terms[term, 1]] + 1, 2 * bus[terms[term, 3]] + 1
+            for scan in range(scans):
+                real, imaginary = _scaling(
+                    states[size, scan], power, states[shift, scan], direction
+                )
+                change = complex(real - 1, imaginary) * term_weight[term]
+                change *= complex(v_re[at, scan], v_im[at, scan])
+                re[scan] += change.real
+                im[scan] += change.imag
         at, kind = at_bus[row], function[row]
         if linear:
             for scan in range(scans):

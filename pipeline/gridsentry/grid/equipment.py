@@ -5,6 +5,10 @@ from typing import Literal
 
 EquipmentKind = Literal["ratio", "shift", "shunt"]
 
+# A shunt's state moves by 1 for this much susceptance, per unit, which makes it about as well
+# known as a voltage.
+SHUNT_SPAN = 10.0
+
 
 @dataclass(frozen=True)
 class Equipment:
@@ -23,3 +27,11 @@ class Equipment:
     levels: tuple[float, ...] = ()
     first_step: int = 0
     continuous: bool = False
+
+    @property
+    def key(self) -> tuple[EquipmentKind, int]:
+        return self.kind, self.place
+
+    @property
+    def is_stepped_bank(self) -> bool:
+        return self.kind == "shunt" and not self.continuous

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Mask
 from gridsentry.grid.equations import ANGLE, LEAST_PHASOR
-from gridsentry.grid.factor import solve_step
+from gridsentry.grid.factor import project_rows, solve_step
 from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.tracking import BLIND, Estimates, Limits, Workspace, linearise, track
 from gridsentry.state import State
@@ -22,7 +22,7 @@ TWINS = 0.98
 
 def _damping(model: MeasurementModel) -> Floats:
     return np.resize(
-        _FAINT_DAMPING if model.linear else _AC_DAMPING, model.width * len(model.buses)
+        _FAINT_DAMPING if model.linear else _AC_DAMPING, model.width * len(model.nodes)
     )
 
 
@@ -38,7 +38,7 @@ def _workspace(model: MeasurementModel, start: Floats, damping: Floats, used: Ma
         jacobian=np.zeros(len(model.pattern.column)),
         factor=np.zeros(len(model.pattern.factor_row)),
         leverage=np.zeros(meters),
-        voltage=np.zeros(len(model.buses), np.complex128),
+        voltage=np.zeros(len(model.nodes), np.complex128),
         phasor=np.zeros(meters, np.complex128),
         value=np.zeros(meters),
         misfit=np.zeros(meters),
@@ -75,8 +75,12 @@ class Estimator:
         start = model.state_of(model.network.buses.voltage)
         self._work = _workspace(model, start, _damping(model), self.trusted)
 
-    def estimate(self, readings: Floats) -> Estimates:
-        """`readings` is (scans, meters), per unit, with NaN where one is missing."""
+    def estimate(self, readings: Floats, trusted: Mask | None = None) -> Estimates:
+        """`readings` is (scans, meters), per unit, with NaN where one is missing.
+
+        A meter that is not `trusted`, by default `self.trusted`, is only tested against the rest.
+        """
+        trusted = self.trusted if trusted is None else trusted
         if not (readings.flags.carray and readings.dtype == np.float64):
             readings = np.array(readings, np.float64, order="C")
         out = Estimates(
@@ -87,7 +91,7 @@ class Estimator:
             np.empty(len(readings), bool),
         )
         equations, pattern = self.model.equations, self.model.pattern
-        track(equations, pattern, self._work, readings, self.trusted, self._limits, out)
+        track(equations, pattern, self._work, readings, trusted, self._limits, out)
         return out
 
     def start_from(self, state: Floats, model: MeasurementModel) -> None:
@@ -101,6 +105,11 @@ class Estimator:
         """Go on from the same state with `self.model.on(...)`."""
         self.model = model
         linearise(model.equations, model.pattern, self._work)
+
+    def unexplained(self, errors: Floats) -> tuple[Floats, Mask]:
+        """As `Projection.unexplained` for the last scan's estimate, and the meters that it used."""
+        work, pattern = self._work, self.model.pattern
+        return project_rows(pattern, work.jacobian, work.factor, work.used, errors), work.used
 
     def snapshot(self) -> State:
         work = self._work
@@ -126,7 +135,7 @@ class Projection:
     ) -> None:
         self.model = model
         state = model.state_of(model.network.buses.voltage) if state is None else state
-        used = np.ones(len(model.meters), bool) if used is None else used
+        used = ~model.is_setting if used is None else used
         self._work = work = _workspace(model, state, np.full(len(state), _FAINT_DAMPING), used)
         too_small = model.equations.is_current & (np.abs(work.phasor) <= LEAST_PHASOR)
         if too_small.any():
@@ -154,6 +163,10 @@ class Projection:
         """What is left of sigma-scaled errors when a change of state has explained all it can."""
         errors = np.where(self.used, errors, 0.0)
         return np.where(self.used, errors - self._explained(errors), 0.0)
+
+    def unexplained(self, errors: Floats) -> Floats:
+        """As `apply` on each row, but a meter not in use keeps what the rest leave of it."""
+        return project_rows(self.model.pattern, self.jacobian, self.factor, self.used, errors)
 
     def pull(self, meter: int) -> Floats:
         """How far an error of one sigma on a meter moves every meter's fitted value."""

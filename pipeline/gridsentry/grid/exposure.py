@@ -43,7 +43,7 @@ class Exposure:
         ]
         self._meters = [*meters, *(m for m in probes + far_ends if m.kind in KINDS_READ[name])]
         self._model = MeasurementModel(network, self._meters, name)
-        self._installed = np.arange(len(self._meters)) < len(meters)
+        self._installed = (np.arange(len(self._meters)) < len(meters)) & ~self._model.is_setting
         self._real = self._installed & ~self._model.equations.is_firm
         self._projection = Projection(self._model, used=self._installed)
 
@@ -102,7 +102,7 @@ class Exposure:
         counts = self._installed[row] & (kind[row] != "v") & (equations.weight != 0)
         timed = np.flatnonzero(self._installed & np.isin(kind, ANGLES))
         rows = np.r_[row[counts], timed]
-        nodes = np.r_[self._model.buses[equations.bus[counts]], [network.bus_count] * len(timed)]
+        nodes = np.r_[self._model.nodes[equations.bus[counts]], [network.bus_count] * len(timed)]
         shape = (self._count, network.bus_count + 1)
         return sparse.csr_array((np.ones(len(rows), np.int64), (rows, nodes.astype(int))), shape)
 

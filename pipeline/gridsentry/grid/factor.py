@@ -151,3 +151,20 @@ def solve_step(
         for entry in range(row_start[row], row_start[row + 1]):
             value += jacobian[entry] * step[column[entry]]
         moved[row] = value
+
+
+@compiled
+def project_rows(
+    pattern: Pattern, jacobian: Floats, factor: Floats, used: Mask, errors: Floats
+) -> Floats:
+    """Each row of (any, meters), less what a change of state explains of the meters in use."""
+    left, step = np.empty(errors.shape), np.empty(len(pattern.factor_start) - 1)
+    misfit, moved = np.empty(len(used)), np.empty(len(used))
+    for case in range(len(errors)):
+        step[:] = 0.0
+        for row in range(len(used)):
+            misfit[row] = errors[case, row] if used[row] else 0.0
+        solve_step(pattern, jacobian, factor, misfit, step, moved)
+        for row in range(len(used)):
+            left[case, row] = errors[case, row] - moved[row]
+    return left

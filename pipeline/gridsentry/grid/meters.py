@@ -31,6 +31,8 @@ ANGLES = ("va", "ia")
 NEEDS_BRANCH = ("i", "ia", "status", "tap")
 # A position holds until the next one comes, so it may be sent only when it changes.
 POSITIONS = ("status", "tap", "shunt")
+# Virtual meters that no user lists. Each makes one piece of equipment's setting part of the state.
+SETTINGS = ("ratio", "shift", "susceptance")
 
 _SPELLINGS = {
     **dict.fromkeys(["degrees", "degree", "°"], "deg"),

@@ -12,7 +12,7 @@ class Projections:
     """Of one model's meters. The points lie along the last axis, so each sparse step vectorises."""
 
     def __init__(self, model: MeasurementModel, points: int) -> None:
-        self._pattern, self._states = model.pattern, model.width * len(model.buses)
+        self._pattern, self._states = model.pattern, model.width * len(model.nodes)
         self._used = np.zeros((len(model.meters), points))
         self._jacobians = np.zeros((len(model.pattern.column), points))
         self._factors = np.zeros((len(model.pattern.factor_row), points))

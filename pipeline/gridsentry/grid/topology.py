@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from gridsentry.arrays import Floats, Ints, Mask, any_of, compiled, runs_of
+from gridsentry.grid.equipment import Equipment
 from gridsentry.grid.meters import Meter, place_meter
 from gridsentry.grid.network import Network
 
@@ -63,16 +64,26 @@ def passive_buses(network: Network) -> Mask:
     """Those with no load or generator. A case with no loads at all tells nothing."""
     load = network.buses.load
     passive: Mask = (load == 0) & ~network.has_generator & load.any()
+    for ends in (network.branches.start, network.branches.end):
+        passive[ends[list(network.unmodelled)]] = False
     return passive
 
 
 def zero_injections(
-    network: Network, passive: Mask, meters: Sequence[Meter], *, reactive: bool
+    network: Network,
+    passive: Mask,
+    meters: Sequence[Meter],
+    *,
+    reactive: bool,
+    followed: Sequence[Equipment] = (),
 ) -> list[Meter]:
     """Meters that read exactly 0 and that nobody can falsify, each in its nearest meter's area.
 
-    A shunt may be switched, so its bus's reactive power is left free.
+    A shunt may be switched, so its bus's reactive power is left free unless it is `followed`.
     """
+    switched = network.buses.shunt != 0
+    switched[[each.place for each in network.equipment if each.kind == "shunt"]] = True
+    switched[[each.place for each in followed if each.kind == "shunt"]] = False
     area_of = {meter.bus: meter.area for meter in reversed(meters)}
     nearest = csgraph.dijkstra(
         network.adjacency, indices=list(area_of), min_only=True, return_predecessors=True
@@ -80,6 +91,6 @@ def zero_injections(
     return [
         replace(meter, id=f"zero {meter.id}", area=area_of[nearest[bus]], firm=True)
         for bus in np.flatnonzero(passive & (nearest >= 0)).tolist()
-        for kind in ("pq" if reactive and not network.buses.shunt[bus] else "p")
+        for kind in ("pq" if reactive and not switched[bus] else "p")
         for meter in [place_meter(network, kind, bus, sigma=_CONSTRAINT_SIGMA, unit="pu")]
     ]

@@ -13,7 +13,7 @@ from gridsentry.formats.outputs import replace_file
 from gridsentry.site.timing import Stream, Timing
 from gridsentry.state import State, pack, unpack
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ def read_fit(path: Path) -> Fit:
             saved["id"],
             saved["basis"],
             Timing(**{**timing, "streams": [Stream(**stream) for stream in timing["streams"]]}),
-            saved["calibration"] and Calibration(**saved["calibration"]),
+            saved["calibration"] and Calibration.from_state(saved["calibration"]),
             {name: LaneFit.from_state(lane) for name, lane in saved["lanes"].items()},
             {name: FalseAlarmCurve(**curve) for name, curve in saved["curves"].items()},
             saved["learned"],

@@ -1,19 +1,14 @@
 """Learning a site's timing, calibration and thresholds from clean history."""
 
 import hashlib
+import itertools
 from collections.abc import Callable
 from dataclasses import asdict, replace
 
 import numpy as np
 
 from gridsentry.detect.registry import STANDALONE, STATISTICS
-from gridsentry.detect.residual.calibration import (
-    GAUSS_NEWTON_STEPS,
-    Calibration,
-    buses_with_injection,
-    calibrate,
-)
-from gridsentry.detect.residual.conditioning import learn_conditioning
+from gridsentry.detect.residual.conditioning import learn_conditioning, with_noise_of
 from gridsentry.detect.residual.thresholds import (
     FalseAlarmCurve,
     Pool,
@@ -23,15 +18,16 @@ from gridsentry.detect.residual.transfer import learn_habits, watchable_buses
 from gridsentry.errors import InputError, some_of
 from gridsentry.formats.recording import Recording
 from gridsentry.grid.areas import Places
-from gridsentry.grid.meters import Meter
+from gridsentry.site.calibrating import GridCalibration, first_guess, no_state_fits
 from gridsentry.site.fit_file import Fit, LaneFit
 from gridsentry.site.folder import Site
-from gridsentry.site.lanes import area_model, stream_for
+from gridsentry.site.lanes import Lane, area_model, stream_for
 from gridsentry.site.mistakes import find_mistakes
 from gridsentry.site.plan import Plan, curve_key, unit_key
 from gridsentry.site.scan_buffer import line_up
 from gridsentry.site.screening import screen_history
 from gridsentry.site.timing import learn_timing
+from gridsentry.site.verdict import judge
 from gridsentry.state import State, digest, pack
 
 # Told what is being done, and the share of the whole that is finished.
@@ -90,14 +86,15 @@ def _with_residuals(
     if count < ENOUGH_SCANS:
         notes.append(f"The history has only {count} scans. A day or more makes a safer fit.")
     _leave_out_mistakes(unfitted, scans, notes)
-    fit = _learn(unfitted, fit, scans, progress)
+    fit, grid = _learn(unfitted, fit, scans, progress)
     progress("Looking for bad data in the history", 0.6)
     if spoilt := screen_history(Plan(replace(site, fit=fit)), scans):
         notes.append(
             f"The history does not look clean: {some_of(spoilt)}. Those readings were left out"
             " of the fit."
         )
-        fit = _learn(unfitted, fit, scans, progress)
+        fit, grid = _learn(unfitted, fit, scans, progress)
+    notes += [*judge(grid.calibrator), *grid.notes]
     plan = Plan(replace(site, fit=fit))
     if len(loaded := site.network.buses.number[site.passive & ~plan.calibration.passive]):
         notes.append(
@@ -110,7 +107,9 @@ def _with_residuals(
 def _leave_out_mistakes(unfitted: Plan, scans: list[Recording], notes: list[str]) -> None:
     lane = unfitted.central_lanes[-1]
     area, meters = (
-        area_model(unfitted.site, lane, unfitted.calibration, Places.of(unfitted.site.network, [])),
+        area_model(
+            unfitted.site, lane, first_guess(unfitted), Places.of(unfitted.site.network, [])
+        ),
         lane.meters[lane.modelled],
     )
     wrong, found = find_mistakes(area, scans[lane.stream].values[:, lane.meters[lane.inputs]])
@@ -135,60 +134,38 @@ def _thinned(scans: Recording, site: Site) -> Recording:
     return scans.rows(kept, np.flatnonzero(site.is_position))
 
 
-def _learn(unfitted: Plan, fit: Fit, scans: list[Recording], progress: Progress) -> Fit:
+def _learn(
+    unfitted: Plan, fit: Fit, scans: list[Recording], progress: Progress
+) -> tuple[Fit, GridCalibration]:
     """The calibration, and each lane's part."""
-    fit = replace(fit, calibration=_calibration(unfitted, scans, progress), lanes={})
-    plan, lanes = Plan(replace(unfitted.site, fit=fit)), {}
-    progress("Learning each meter's noise", 0.5)
-    for lane in plan.scoring_lanes:
-        area = replace(plan.area(lane), watched=watchable_buses(plan.area(lane)))
-        residuals = plan.residuals(lane, scans[lane.stream], area)
-        estimates, equations = residuals.estimates, area.model.equations
-        if estimates.solved.mean() < 0.5:
-            raise _no_state_fits(f"area {lane.area}" if lane.area else "the grid")
-        loading = area.loading_of(estimates.fitted[estimates.solved])
-        lanes[lane.name] = LaneFit(
-            learn_conditioning(estimates, equations),
-            (float(loading.min()), float(loading.max())),
-            area.watched,
-            learn_habits(residuals, plan.interval(lane)),
-        )
-    return replace(fit, lanes=lanes)
-
-
-def _no_state_fits(where: str) -> InputError:
-    return InputError(
-        f"No state of {where} fits the history. Check that it belongs to this case, and the units"
-        " and signs in meters.csv."
-    )
-
-
-def _calibration(unfitted: Plan, scans: list[Recording], progress: Progress) -> Calibration:
-    site, lane = unfitted.site, unfitted.central_lanes[-1]
-    values = scans[lane.stream].values.take(lane.meters[lane.inputs], axis=1)
-    steps = iter(range(GAUSS_NEWTON_STEPS + 2))
+    steps = itertools.count()
 
     def advance() -> None:
-        progress("Calibrating lines and meters", 0.05 + 0.1 * next(steps))
-
-    def calibrated(firm: list[Meter], count: int) -> Calibration:
-        area = area_model(site, lane, unfitted.calibration, Places.of(site.network, firm))
-        found = calibrate(area, values, count, advance)
-        if found is None:
-            raise _no_state_fits("the grid")
-        gain, offset = np.ones(len(site.meters)), np.zeros(len(site.meters))
-        gain[lane.meters[lane.modelled]], offset[lane.meters[lane.modelled]] = (
-            found.gain,
-            found.offset,
-        )
-        return replace(found, gain=gain, offset=offset, passive=passive)
+        progress("Calibrating lines and meters", 0.5 - 0.45 * 0.7 ** next(steps))
 
     advance()
-    firm, passive = unfitted.firm_meters(lane.stream), site.passive.copy()
-    if firm.meters:
-        rough = area_model(site, lane, calibrated([], 1), firm)
-        passive[buses_with_injection(rough, values)] = False
-    return calibrated([meter for meter in firm.meters if passive[meter.bus]], GAUSS_NEWTON_STEPS)
+    grid = GridCalibration(unfitted, scans[unfitted.central_lanes[-1].stream].values, advance)
+    fit = replace(fit, calibration=grid.calibration, lanes={})
+    plan = Plan(replace(unfitted.site, fit=fit))
+    progress("Learning each meter's noise", 0.5)
+    lanes = {lane.name: _learn_lane(plan, lane, scans[lane.stream]) for lane in plan.scoring_lanes}
+    return replace(fit, lanes=lanes), grid
+
+
+def _learn_lane(plan: Plan, lane: Lane, history: Recording) -> LaneFit:
+    """The bias is learned with no baselines, and the noise from what the baselines then leave."""
+    area = replace(plan.area(lane), watched=watchable_buses(plan.area(lane)))
+    residuals = plan.residuals(lane, history, replace(area, follows_drift=False))
+    estimates = residuals.estimates
+    if estimates.solved.mean() < 0.5:
+        raise no_state_fits(f"area {lane.area}" if lane.area else "the grid")
+    conditioning = learn_conditioning(estimates, area.model)
+    if area.heating:
+        residuals = plan.residuals(lane, history, replace(area, conditioning=conditioning))
+        conditioning = with_noise_of(conditioning, residuals.estimates, area.model)
+    loading = area.loading_of(estimates.fitted[estimates.solved])
+    habits = learn_habits(residuals, plan.interval(lane))
+    return LaneFit(conditioning, (float(loading.min()), float(loading.max())), area.watched, habits)
 
 
 def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str, FalseAlarmCurve]:
@@ -198,9 +175,11 @@ def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str,
         Pool.of(lane.stream, plan.residuals(lane, scans[lane.stream]), plan.area(lane).scored)
         for lane in plan.scoring_lanes
     ]
-    long_enough = min(len(pool.residual) for pool in history) >= ENOUGH_SCANS
+    pools = plan.gaussian_pools()
+    if min(len(pool.residual) for pool in history) >= ENOUGH_SCANS:
+        pools = [own.topped_up(noise) for own, noise in zip(history, pools, strict=True)]
     simulated = plan.simulate_curves(
-        history if long_enough else plan.gaussian_pools(),
+        pools,
         {name: _SIMULATED_READINGS / (1 if name in plan.statistics else 2) for name in STATISTICS},
         lambda done: progress("Simulating false alarms", 0.7 + 0.3 * done),
     )

@@ -38,7 +38,6 @@ CASE_FILE = "case.m"
 FIT_FILE = "fit.npz"
 
 _LINE_DATA = ("start", "end", "resistance", "reactance", "charging", "tap", "closed")
-_LINE_SHUNTS = ("start_shunt", "end_shunt")
 
 
 class Sender(NamedTuple):
@@ -91,12 +90,11 @@ class Site:
         settings, network = self.settings, self.network
         lines = list(attrgetter(*_LINE_DATA)(network.branches))
         # These count only where a case has them, so that the fits of format 1 still hold.
-        lines += [part for part in attrgetter(*_LINE_SHUNTS)(network.branches) if part.any()]
-        lines += (
-            [network.branches.charged_from]
-            if network.branches.charged_from.max(initial=NO_BUS) != NO_BUS
-            else []
-        )
+        branches = network.branches
+        extras = [branches.start_shunt, branches.end_shunt, branches.charged_from - NO_BUS]
+        extras.append(np.array(network.unmodelled) + 1)
+        if any(part.any() for part in extras):
+            lines += extras
         # Rounded, since the last bits of a sine differ from one machine to another.
         grid = [np.round(part + 0.0, 9).tolist() for part in (*lines, network.buses.shunt)]
         placed = attrgetter("id", "kind", "bus", "branch", "area", "firm", "to_area", "phase")
@@ -117,6 +115,15 @@ class Site:
     @cached_property
     def is_position(self) -> Mask:
         return np.array([meter.kind in POSITIONS for meter in self.meters])
+
+    @cached_property
+    def excused(self) -> Mask:
+        """The meters that read a branch whose flow the case cannot give. No estimate uses them."""
+        lines, branches = self.network.branches, list(self.network.unmodelled)
+        at_ends = np.isin(self.places.bus, [lines.start[branches], lines.end[branches]])
+        on_branch = np.isin([meter.branch for meter in self.meters], branches) & ~self.is_position
+        excused: Mask = on_branch | (at_ends & self.places.is_injection)
+        return excused
 
     @cached_property
     def units(self) -> dict[str, list[Unit]]:
@@ -206,9 +213,13 @@ def create_site(
     name = topic_safe(folder.resolve().name) if name is None else name
     if not NAME.fullmatch(name):
         raise InputError(f"The name {name!r} will not do: {NAME_RULE}.")
-    return replace(
-        write_site(folder, grid, meters, first_settings(name, grid, meters)), notes=notes
-    )
+    site = write_site(folder, grid, meters, first_settings(name, grid, meters))
+    if excused := [site.ids[meter] for meter in np.flatnonzero(site.excused)]:
+        notes.append(
+            f"These meters read a branch that the case cannot model, so they are not checked"
+            f" against the others: {some_of(excused)}. `gridsentry check` lists them all."
+        )
+    return replace(site, notes=notes)
 
 
 def assign_areas(meters: list[Meter], network: Network, count: int | None) -> list[Meter]:

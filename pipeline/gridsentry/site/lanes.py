@@ -6,12 +6,15 @@ import numpy as np
 
 from gridsentry.arrays import Ints, Mask
 from gridsentry.detect.registry import STANDALONE
-from gridsentry.detect.residual.area_model import AreaModel
+from gridsentry.detect.residual.area_model import AreaModel, PositionReports
 from gridsentry.detect.residual.calibration import Calibration
 from gridsentry.detect.residual.conditioning import Conditioning
 from gridsentry.detect.standalone import Unit
 from gridsentry.grid.areas import Places, meters_near
+from gridsentry.grid.equipment import Equipment
 from gridsentry.grid.model import KINDS_READ
+from gridsentry.grid.settings import nameplate_scale, read_by, reported_by, setting_meter, state_at
+from gridsentry.grid.topology import zero_injections
 from gridsentry.site.folder import Site
 from gridsentry.site.settings import Settings
 from gridsentry.site.timing import Timing
@@ -27,6 +30,7 @@ class Lane:
     watched: the meters whose silence it reports.
     modelled: the meters in its estimate.
     switches: the statuses of the branches in its estimate.
+    positions: the `tap` and `shunt` meters of the equipment in its estimate.
     scored: the meters whose residuals count towards its level.
     units: the detectors that decide alone, each by name and by its place among that name's units.
     """
@@ -38,6 +42,7 @@ class Lane:
     watched: Mask
     modelled: Mask
     switches: Mask
+    positions: Mask
     scored: Mask
     units: tuple[tuple[str, int], ...] = ()
 
@@ -48,7 +53,9 @@ class Lane:
     @property
     def inputs(self) -> Ints:
         """The columns that its `AreaModel` reads."""
-        return np.concatenate([np.flatnonzero(self.modelled), np.flatnonzero(self.switches)])
+        return np.concatenate(
+            [np.flatnonzero(m) for m in (self.modelled, self.switches, self.positions)]
+        )
 
 
 def area_of_lane(name: str) -> str:
@@ -64,6 +71,7 @@ def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list
     branch = np.array([meter.branch for meter in site.meters])
     nothing, lanes = np.zeros(len(kind), bool), []
     readable = np.isin(kind, KINDS_READ[settings.model]) & has_residual_detector(settings)
+    readable &= ~site.excused
     units = [
         (name, place, unit)
         for name in settings.detectors
@@ -83,7 +91,9 @@ def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list
             )
             # A position may come only when it changes, so its silence means nothing.
             watched = (area_of == area) & (timing.stream_of == stream) & ~site.is_position
-            masks = (watched, near, site.is_status & np.isin(branch, touched), scored)
+            beside = np.isin(branch, touched)
+            positions = (kind == "tap") & beside | (kind == "shunt") & np.isin(bus, bus[near])
+            masks = (watched, near, site.is_status & beside, positions, scored)
             here = [
                 each
                 for each in units
@@ -92,20 +102,10 @@ def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list
             read = [meter for *_, unit in here for meter in unit.meters]
             meters = np.union1d(np.flatnonzero(np.any(masks, axis=0)), read).astype(np.int64)
             if len(meters):
-                watched, near, switches, scored = (mask[meters] for mask in masks)
-                lanes.append(
-                    Lane(
-                        partition,
-                        area,
-                        stream,
-                        meters,
-                        watched,
-                        near,
-                        switches,
-                        scored,
-                        tuple(u[:2] for u in here),
-                    )
-                )
+                watched, near, switches, positions, scored = (mask[meters] for mask in masks)
+                roles = (watched, near, switches, positions, scored)
+                names = tuple(unit[:2] for unit in here)
+                lanes.append(Lane(partition, area, stream, meters, *roles, names))
     return lanes
 
 
@@ -121,20 +121,53 @@ def _depth(site: Site) -> int:
     return site.settings.overlap_depth if site.settings.projection == "overlap" else 0
 
 
+def firm_meters(site: Site, timing: Timing, stream: int, calibration: Calibration) -> Places:
+    """The zero injections that a stream's estimates are held to."""
+    meters = [site.meters[meter] for meter in np.flatnonzero(timing.members(stream))]
+    firm = zero_injections(
+        site.network,
+        calibration.passive,
+        meters,
+        reactive=site.settings.model == "ac",
+        followed=calibration.equipment,
+    )
+    return Places.of(site.network, firm)
+
+
 def area_model(site: Site, lane: Lane, calibration: Calibration, firm: Places) -> AreaModel:
     """A lane's model, with the `firm` meters that it can use, before its residuals are known."""
-    modelled = lane.meters[lane.modelled]
-    meters = [site.meters[meter] for meter in modelled.tolist()]
+    modelled, network = lane.meters[lane.modelled], site.network
     scored, own = lane.scored[lane.modelled], (firm.area == lane.area) | (not lane.area)
     buses = site.places.buses(modelled[scored])
-    usable = np.flatnonzero(own | meters_near(site.network, firm, buses, _depth(site)))
+    usable = np.flatnonzero(own | meters_near(network, firm, buses, _depth(site)))
+    meters = [site.meters[meter] for meter in modelled.tolist()]
+    meters += [firm.meters[at] for at in usable.tolist()]
+    equipment = read_by(network, meters, calibration.equipment)
+    meters += [setting_meter(network, each) for each in equipment]
     return AreaModel(
-        calibration.applied_to(site.network),
-        meters + [firm.meters[at] for at in usable.tolist()],
+        calibration.applied_to(network),
+        meters,
         [site.meters[meter] for meter in lane.meters[lane.switches]],
-        np.r_[scored, np.zeros(len(usable), bool)],
+        np.pad(scored, (0, len(meters) - len(scored))),
         site.settings.model,
         calibration.gain[modelled],
         calibration.offset[modelled],
-        Conditioning.neutral(len(meters) + len(usable)),
+        Conditioning.neutral(len(meters)),
+        equipment,
+        _position_reports(site, lane.meters[lane.positions], calibration, equipment),
     )
+
+
+def _position_reports(
+    site: Site, places: Ints, calibration: Calibration, equipment: list[Equipment]
+) -> PositionReports:
+    network, meters = site.network, [site.meters[place] for place in places]
+    unreported = {each.key: at for at, each in enumerate(equipment)}
+    owners = np.array([unreported.pop(reported_by(network, m), -1) for m in meters], np.int64)
+    zero, slope = np.zeros((2, len(meters)))
+    for at in np.flatnonzero(owners >= 0).tolist():
+        first, step = nameplate_scale(network, meters[at])
+        settings = np.array([first, first + step]) - calibration.offset[places[at]]
+        states = state_at(network, equipment[owners[at]], settings / calibration.gain[places[at]])
+        zero[at], slope[at] = states[0], states[1] - states[0]
+    return PositionReports(meters, owners, zero, slope)

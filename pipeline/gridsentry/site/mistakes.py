@@ -38,7 +38,7 @@ def find_mistakes(area: AreaModel, values: Floats) -> tuple[Mask, list[str]]:
     rows = np.sort(complete)[:: max(1, len(complete) // _SCANS)]
     readings, real = (
         np.where(dead, np.nan, area.readings(values[rows])),
-        ~area.model.equations.is_firm,
+        area.model.is_read,
     )
     ratios = _wrong_kinds(area, readings[:2])
     estimator, corrected = Estimator(area.model, gross=GROSS), readings / ratios
@@ -65,7 +65,7 @@ def find_mistakes(area: AreaModel, values: Floats) -> tuple[Mask, list[str]]:
             f"it reads {ratios[meter]:.3g} times what the others imply. Check its unit and place"
         )
         faults.setdefault(next(like, other), []).append(area.meters[meter].id)
-    return ratios != 1, [f"{some_of(names)}: {fault}." for fault, names in faults.items()]
+    return (ratios != 1)[real], [f"{some_of(names)}: {fault}." for fault, names in faults.items()]
 
 
 def _in_usual_topology(area: AreaModel, values: Floats) -> tuple[AreaModel, Floats, Mask]:

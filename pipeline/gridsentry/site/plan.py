@@ -28,12 +28,13 @@ from gridsentry.detect.trigger import exact
 from gridsentry.errors import InputError
 from gridsentry.formats.recording import Recording
 from gridsentry.grid.areas import Places
+from gridsentry.grid.estimator import Estimator
 from gridsentry.grid.model import KINDS_READ
 from gridsentry.grid.network import Network
 from gridsentry.grid.powerflow import at_base_case
-from gridsentry.grid.topology import zero_injections
+from gridsentry.grid.settings import stated_equipment, with_usual_levels
 from gridsentry.site.folder import FIT_FILE, METERS_FILE, SETTINGS_FILE, Site
-from gridsentry.site.lanes import Lane, area_model, lay_lanes, stream_for
+from gridsentry.site.lanes import Lane, area_model, firm_meters, lay_lanes, stream_for
 from gridsentry.site.timing import Timing
 from gridsentry.state import digest
 from gridsentry.times import SECOND
@@ -121,7 +122,9 @@ class Plan:
         site = self.site
         if site.fit and site.fit.calibration:
             return site.fit.calibration
-        return Calibration.neutral(at_base_case(site.network), len(site.meters), site.passive)
+        neutral = Calibration.neutral(at_base_case(site.network), len(site.meters), site.passive)
+        stated = stated_equipment(site.network, site.meters) if self.settings.model == "ac" else []
+        return replace(neutral, equipment=[with_usual_levels(site.network, e) for e in stated])
 
     @cached_property
     def _network(self) -> Network:
@@ -130,12 +133,7 @@ class Plan:
 
     def firm_meters(self, stream: int) -> Places:
         if stream not in self._firm:
-            site, reactive = self.site, self.settings.model == "ac"
-            meters = [site.meters[meter] for meter in np.flatnonzero(self.timing.members(stream))]
-            firm = zero_injections(
-                site.network, self.calibration.passive, meters, reactive=reactive
-            )
-            self._firm[stream] = Places.of(site.network, firm)
+            self._firm[stream] = firm_meters(self.site, self.timing, stream, self.calibration)
         return self._firm[stream]
 
     @cached_property
@@ -146,7 +144,12 @@ class Plan:
     def area(self, lane: Lane) -> AreaModel:
         if lane.name not in self._areas:
             area = area_model(self.site, lane, self.calibration, self.firm_meters(lane.stream))
-            area = replace(area, network=self._network)
+            area = replace(
+                area,
+                network=self._network,
+                heating=self.calibration.heating,
+                interval=self.interval(lane),
+            )
             if lane.area and self.settings.projection == "admm":
                 area = replace(area, whole=self.area(self.central_lanes[lane.stream]))
             if self.site.fit and (learned := self.site.fit.lanes.get(lane.name)):
@@ -163,7 +166,7 @@ class Plan:
             found = ResidualSource(area.whole).update(
                 scans.times, scans.values.take(central.meters[central.inputs], axis=1)
             )
-            states = found.estimates.states[:, area.whole.model.states_of(area.model.buses)]
+            states = found.estimates.states[:, area.whole.model.states_of(area.model.nodes)]
             values = np.hstack([values, agreed_columns(states, np.ones(len(area.meters), bool))])
         return residual_source(area).update(scans.times, values)
 
@@ -181,7 +184,13 @@ class Plan:
         """What each meter would read, without noise, at the typical operating point."""
         lane, readings = self.central_lanes[-1], np.full(len(self.site.meters), np.nan)
         area, read = self.area(lane), lane.meters[lane.modelled]
-        true = area.model.values(area.model.state_of(area.network.buses.voltage)[None])[0]
+        model = area.model
+        true = model.values(model.state_of(area.network.buses.voltage)[None])[0]
+        if area.equipment:
+            # The typical voltages belong to other tap positions than the case's, so they miss the
+            # zero injections until they are estimated again.
+            wanted = np.where(model.is_setting, np.nan, true * model.is_read)
+            true = Estimator(model, tolerance=0.01).estimate(wanted[None]).fitted[0]
         per_unit = [self.site.meters[meter].per_unit for meter in read]
         readings[read] = (true[: len(read)] * area.gain + area.offset) / per_unit
         return readings
@@ -191,9 +200,10 @@ class Plan:
         shape = (int(np.clip(1e7 / len(sigma), 256, 4096)), len(sigma))
         noisy = np.random.default_rng(0).normal(self.steady_readings(), sigma, shape)
         scans = Recording(np.arange(len(noisy)), noisy)
+        areas = [(lane, replace(self.area(lane), heating=None)) for lane in self.scoring_lanes]
         return [
-            Pool.of(lane.stream, self.residuals(lane, scans), self.area(lane).scored).standardised()
-            for lane in self.scoring_lanes
+            Pool.of(lane.stream, self.residuals(lane, scans, area), area.scored).standardised()
+            for lane, area in areas
         ]
 
     def simulate_curves(

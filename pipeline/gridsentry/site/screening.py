@@ -39,7 +39,7 @@ def _bad_runs(plan: Plan, lane: Lane, scans: list[Recording]) -> list[tuple[floa
     area, history, meters = plan.area(lane), scans[lane.stream], lane.meters[lane.modelled]
     found = plan.residuals(lane, history)
     signed = Signed(SignedSettings(), Scope(len(area.meters), len(plan.site.meters)))
-    signed.update(found.white, found.estimates.reach, area.scored, history.times)
+    signed.update(found.white, found.estimates.reach, area.scored, history.times, found.slack)
     runs = []
     peaks = signed.evidence.max(axis=0) - signed.floor
     for column in np.flatnonzero(area.scored & (peaks > _UNDER_ALARM)):

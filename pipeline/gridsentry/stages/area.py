@@ -93,7 +93,7 @@ class _LaneRun:
         self._consensus = None
         for detector, _ in self._detectors if plan.settings.projection == "admm" else ():
             if isinstance(detector, ResidualDetector):
-                self._consensus = Consensus(plan, lane, detector.suspects.trusted)
+                self._consensus = Consensus(plan, lane, detector.suspects)
 
     def fits(self, block: Block) -> bool:
         width = block.scans.values.shape[1] if len(block.scans.times) else len(self._lane.meters)

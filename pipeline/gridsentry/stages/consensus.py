@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, Mask, runs_of
+from gridsentry.arrays import Floats, Ints, runs_of
 from gridsentry.detect.residual.agreed import agreed_columns
+from gridsentry.detect.residual.suspects import Suspects
 from gridsentry.detect.residual.switches import Switches
 from gridsentry.grid.admm import AdmmArea, Iterate, Tuning
 from gridsentry.site.lanes import Lane
@@ -32,11 +33,11 @@ def admm_area(plan: Plan, lane: Lane, tuning: Tuning | None = None) -> AdmmArea:
 
 def neighbours(plan: Plan, lane: Lane) -> list[str]:
     """The lanes that share a bus with this one."""
-    buses = plan.area(lane).model.buses
+    buses = plan.area(lane).model.nodes
     peers = (
         other for other in plan.scoring_lanes if other.stream == lane.stream and other is not lane
     )
-    return [other.name for other in peers if np.isin(buses, plan.area(other).model.buses).any()]
+    return [other.name for other in peers if np.isin(buses, plan.area(other).model.nodes).any()]
 
 
 @dataclass
@@ -51,16 +52,15 @@ class _Flight:
 class Consensus:
     """Under the same inputs it gives the same states, however the offers are batched."""
 
-    def __init__(self, plan: Plan, lane: Lane, trusted: Mask) -> None:
-        """`trusted` is the detector's own array, which it keeps current."""
-        self._lane, self._area, self._trusted_now = lane, plan.area(lane), trusted
+    def __init__(self, plan: Plan, lane: Lane, suspects: Suspects) -> None:
+        self._lane, self._area, self._suspects = lane, plan.area(lane), suspects
         self._admm, self._rounds = admm_area(plan, lane), plan.settings.admm_rounds
         self._plan, self._stream = plan.id, plan.timing.streams[lane.stream]
         self._partitions = {other.name: other.partition for other in plan.scoring_lanes}
         self._switches = Switches(self._area)
         self._waiting: deque[Block] = deque()
         self._flights: deque[_Flight] = deque()
-        self._group, self._trusted = NEVER, trusted.copy()
+        self._group, self._trusted = NEVER, suspects.in_estimate.copy()
         # For each neighbour: its offers by scan and round, and how far it has begun or is given up.
         self._offers: dict[str, dict[tuple[int, int], Floats]] = {n: {} for n in self._admm.links}
         self._begun = dict.fromkeys(self._admm.links, NEVER)
@@ -146,7 +146,7 @@ class Consensus:
                     self._own_begun = max(self._own_begun, first - 1)
                     return
                 if first // GROUP != self._group:
-                    self._group, self._trusted = first // GROUP, self._trusted_now.copy()
+                    self._group, self._trusted = first // GROUP, self._suspects.in_estimate.copy()
             self._waiting.popleft()
             values = self._values(block.scans)
             closed = np.empty((len(values), len(self._area.switches)))

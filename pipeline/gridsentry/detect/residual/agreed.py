@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Mask
+from gridsentry.arrays import Floats, Mask, columns_of
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.source import ResidualSource
 from gridsentry.grid.admm import WILD
@@ -29,7 +29,7 @@ class AgreedSource(ResidualSource):
         gap = readings - fitted
         gap = np.where(model.equations.function == ANGLE, np.angle(np.exp(1j * gap)), gap)
         errors = np.clip(gap / model.sigma, -LARGEST_ERROR, LARGEST_ERROR)
-        inside = took_part & ~(np.abs(gap) >= WILD)
+        inside = took_part & ~(np.abs(gap) >= WILD) & ~model.is_setting
         residual, reach = np.empty_like(errors), np.empty_like(errors)
         for pattern in np.unique(inside, axis=0):
             rows = (inside == pattern).all(axis=1)
@@ -37,7 +37,7 @@ class AgreedSource(ResidualSource):
             error, leverage = errors[rows], projection.leverage[places]
             variance = np.where(pattern, projection.variance[places], 1 + leverage)
             # The rounds lag the suspects, so take the newer ones out by algebra.
-            late = np.flatnonzero(pattern & ~self.trusted & (variance >= BLIND))
+            late = np.flatnonzero(pattern & ~self.in_estimate & (variance >= BLIND))
             if len(late):
                 columns = np.eye(len(places))[late] - [
                     projection.pull(at)[places] for at in places[late]
@@ -55,6 +55,13 @@ class AgreedSource(ResidualSource):
             reach[rows] = np.minimum(spread, 1 / spread)
         reach[np.isnan(residual)] = 0.0
         return Estimates(residual, reach, fitted, states, np.isfinite(states.sum(axis=1)))
+
+    def _unexplained(self, errors: Floats) -> tuple[Floats, Mask]:
+        """The other areas' errors are not known here, so they are taken as none."""
+        projection, places = self._projection(self._topology, ()), self.area.places
+        everywhere = np.zeros((len(errors), len(projection.used)))
+        everywhere[:, places] = errors
+        return columns_of(projection.unexplained(everywhere), places), projection.used[places]
 
     def misplaced_branch(self, values: Floats, state: Floats) -> int | None:
         """Each branch tried would take its own rounds."""

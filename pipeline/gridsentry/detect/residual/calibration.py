@@ -1,37 +1,53 @@
 """Learning how far the real lines and meters are from the case and their nameplates."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from gridsentry.arrays import Complexes, Floats, Ints, Mask, column_medians
-from gridsentry.detect.residual.area_model import AreaModel
-from gridsentry.detect.residual.switches import Switches, Topology
-from gridsentry.grid.equations import ANGLE
+from gridsentry.arrays import Complexes, Floats, Ints, Mask
+from gridsentry.detect.residual.area_model import AreaModel, Heating
+from gridsentry.detect.residual.operating_points import (
+    NormalEquations,
+    OperatingPoint,
+    operating_point,
+    stretches_of,
+)
+from gridsentry.grid.equations import ANGLE, REACTIVE
+from gridsentry.grid.equipment import Equipment
 from gridsentry.grid.estimator import Estimator, Projection
 from gridsentry.grid.network import Network
 from gridsentry.grid.projections import Projections
+from gridsentry.grid.sensitivity import CHARGING, RESISTANCE, LineSensitivity
+from gridsentry.state import State
 
-# One standard deviation of what is believed before any history.
-LINE_PRIOR = 0.03
+# One standard deviation of what is believed before any history. A case's resistances are for some
+# other temperature, and `heating` is the rise of each at the history's highest current.
+BRANCH_PRIORS = {"resistance": 0.08, "reactance": 0.03, "charging": 0.03, "heating": 0.15}
 GAIN_PRIOR = 0.005
 OFFSET_PRIOR_SIGMAS = 0.5
 
-GAUSS_NEWTON_STEPS = 3
-_MOST_POINTS = 96
-_LEAST_SCANS_A_POINT = 30
-_MOST_ITERATIONS = 400
+MOST_STEPS = 8
+# Gauss-Newton has converged when a step moves the residuals by under this many sigmas, rms.
+_SETTLED = 0.02
+# A parameter this many priors out is looked into, and so are a few of the next furthest.
+_FAR, _MOST_STUDIED = 4.0, 16
+# Per unit squared. A line that never carries this much is not heated by its current.
+_LEAST_LOADING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """A meter reads `gain` times the truth plus `offset` (per unit).
+    """The real grid, as against its case. A meter reads `gain` times the truth plus `offset`.
 
-    `lines` is (3, branches): the true r, x and b over the case's. `voltage` is a typical state,
-    and `passive` marks the buses that are held to zero injection.
+    lines: (3, branches), the true r, x and b over the case's.
+    voltage: a typical state.
+    passive: the buses that are held to zero injection.
+    equipment: all that is followed as it moves, each with its levels.
+    moves: how often each of those moved in the history.
+    heating: None with no fit, under the DC model, and in a fit of format 1.
     """
 
     lines: Floats
@@ -39,160 +55,179 @@ class Calibration:
     offset: Floats
     voltage: Complexes
     passive: Mask
+    equipment: list[Equipment] = field(default_factory=list)
+    moves: list[int] = field(default_factory=list)
+    heating: Heating | None = None
 
     @classmethod
     def neutral(cls, network: Network, meters: int, passive: Mask) -> "Calibration":
         lines = np.ones((3, network.branch_count))
         return cls(lines, np.ones(meters), np.zeros(meters), network.buses.voltage, passive)
 
+    @classmethod
+    def from_state(cls, saved: State) -> "Calibration":
+        """A fit of format 1 has no equipment and no heating."""
+        equipment = [
+            Equipment(**{**each, "levels": tuple(each["levels"])})
+            for each in saved.get("equipment", ())
+        ]
+        heating = saved.get("heating") and Heating(**saved["heating"])
+        return cls(**{**saved, "equipment": equipment, "heating": heating})
+
     def applied_to(self, network: Network) -> Network:
         return network.with_lines_scaled(self.lines).with_voltage(self.voltage)
 
 
-@dataclass(frozen=True)
-class _Point:
-    """A stretch of history. Its mean misfit and the sensitivity are in sigmas of that mean."""
+class Outlier(NamedTuple):
+    """A parameter that the history puts far outside its prior.
 
-    present: Mask
-    misfit: Floats
-    sensitivity: sparse.csr_array
-    state: Floats
+    what: a key of `BRANCH_PRIORS`, "gain" or "offset". `place` is the branch, or the area's meter.
+    size: with no prior, the logarithm of its factor, or an offset, per unit.
+    """
+
+    what: str
+    place: int
+    size: float
 
 
-def calibrate(
-    area: AreaModel,
-    values: Floats,
-    steps: int = GAUSS_NEWTON_STEPS,
-    on_step: Callable[[], None] = lambda: None,
-) -> Calibration | None:
+class Calibrator:
     """Gauss-Newton on the projected residuals of an area's input.
 
-    Its gains and offsets are for the meters that are not firm. Gives None when the model explains
-    no part of the history.
+    Its `calibration` has gains and offsets for the area's real meters. After a `run`, `points` are
+    the history's operating points, and `left` is (points, meters): the misfit that remains.
     """
-    network, model, meters = area.network, area.model, len(area.meters)
-    real = ~model.equations.is_firm
-    calibration = Calibration.neutral(network, int(real.sum()), np.zeros(0, bool))
-    prior = np.r_[
-        np.full(3 * network.branch_count, LINE_PRIOR),
-        GAIN_PRIOR * real * (model.equations.function != ANGLE),
-        OFFSET_PRIOR_SIGMAS * real * model.sigma,
-    ]
-    moved, stretches = np.zeros(len(prior)), _stretches(area, values)
-    for _ in range(steps):
+
+    def __init__(self, area: AreaModel, values: Floats) -> None:
+        self.area, self._values, self._stretches = area, values, stretches_of(area, values)
+        network, model = area.network, area.model
+        self.calibration = Calibration.neutral(network, int(model.is_read.sum()), np.zeros(0, bool))
+        self._prior = np.r_[
+            np.repeat(list(BRANCH_PRIORS.values()), network.branch_count),
+            GAIN_PRIOR * model.is_read * (model.equations.function != ANGLE),
+            OFFSET_PRIOR_SIGMAS * model.is_read * model.sigma,
+        ]
+        self._moved = np.zeros(len(self._prior))
+        self._heating = Heating(np.zeros(network.branch_count), np.zeros(0))
+        self.points: list[OperatingPoint] = []
+        self.left, self.has_converged = np.zeros((0, len(area.meters))), False
+
+    def run(self, steps: int = MOST_STEPS, on_step: Callable[[], None] = lambda: None) -> bool:
+        """False if the model explains no part of the history."""
+        for _ in range(steps):
+            self.points = list(self._find_points())
+            if not self.points:
+                return False
+            self._step()
+            on_step()
+            if self.has_converged:
+                break
+        return True
+
+    def _find_points(self) -> Iterator[OperatingPoint]:
+        area, calibration = self.area, self.calibration
         current = replace(area, gain=calibration.gain, offset=calibration.offset)
-        estimator, points = Estimator(model.on(calibration.applied_to(network))), list[_Point]()
-        projections = Projections(model, len(stretches))
-        for rows, topology in stretches:
-            closed = topology.model.network.branches.closed
-            estimator.switch_to(model.on(calibration.applied_to(network).with_closed(closed)))
-            readings = np.where(topology.dead, np.nan, current.readings(values[rows]))
-            if point := _point(estimator, readings, prior):
-                projections.put(
-                    len(points), Projection(estimator.model, point.state, point.present)
-                )
-                points.append(point)
-        if not points:
-            return None
-        moved += _step(points, projections, moved)
-        lines, gain, offset = np.split(moved * prior, [-2 * meters, -meters])
-        calibration = replace(
-            calibration,
-            lines=np.exp(lines).reshape(3, -1),
-            gain=np.exp(gain[real]),
-            offset=offset[real],
-            voltage=model.voltage_of(points[len(points) // 2].state),
+        estimator = Estimator(area.model.on(calibration.applied_to(area.network)))
+        for rows, topology in self._stretches:
+            estimator.switch_to(area.model.on(calibration.applied_to(topology.model.network)))
+            readings = np.where(topology.dead, np.nan, current.readings(self._values[rows]))
+            if point := operating_point(estimator, readings):
+                yield point
+
+    def _step(self) -> None:
+        model, points, branch = self.area.model, self.points, self.area.model.terminals.branch
+        lines = [LineSensitivity(point.model) for point in points]
+        slopes = [each.at(point.state) for each, point in zip(lines, points, strict=True)]
+        if not len(self._heating.loading):
+            highest = np.full(len(self._heating.rise), _LEAST_LOADING)
+            np.maximum.at(highest, branch, np.max([each.loading for each in slopes], axis=0))
+            self._heating = replace(self._heating, loading=highest)
+        projections, sensitivities, misfits = Projections(model, len(points)), [], []
+        for number, (point, line, slope) in enumerate(zip(points, lines, slopes, strict=True)):
+            projections.put(number, Projection(point.model, point.state, point.present))
+            by_heat = slope.by[RESISTANCE] * slope.loading / self._heating.loading[branch]
+            heat = line.matrix(by_heat[None]) @ self._heating.rise
+            misfits.append(point.weight * (point.misfit - heat / model.sigma))
+            by_line = line.matrix(np.vstack([slope.by[: CHARGING + 1], by_heat]))
+            sensitivities.append(self._sensitivity(point, by_line))
+        self._equations = equations = NormalEquations(sensitivities, projections)
+        step = equations.solve(equations.gradient(np.array(misfits)) - self._moved, 1e-5)
+        effect, weights = equations.effect(step), np.array([[point.weight] for point in points])
+        self.left = (projections.apply(np.array(misfits)) - effect) / weights
+        self.has_converged = bool(np.sqrt(np.mean((effect / weights) ** 2)) < _SETTLED)
+        self._move_by(step)
+
+    def _sensitivity(self, point: OperatingPoint, by_line: sparse.csr_array) -> sparse.csr_array:
+        """Its columns are the lines' parameters, then each meter's gain, then each one's offset."""
+        lines, meters = by_line.tocoo(), np.arange(len(point.fitted))
+        row = np.concatenate([lines.row, meters, meters])
+        column = np.concatenate([lines.col, lines.shape[1] + np.arange(2 * len(meters))])
+        slope = np.concatenate([lines.data, point.fitted, np.ones(len(meters))])
+        slope *= point.weight / point.model.sigma[row] * self._prior[column]
+        kept = slope != 0
+        places = (row[kept].astype(np.int32), column[kept].astype(np.int32))
+        return sparse.csr_array((slope[kept], places), (len(meters), len(self._prior)))
+
+    def _move_by(self, step: Floats) -> None:
+        model, meters = self.area.model, len(self.area.meters)
+        # A factor of e in one step is beyond any linear model, and could overflow.
+        self._moved += step / max(1.0, float(np.abs(step * self._prior)[:-meters].max()))
+        by_branch, gain, offset = np.split(self._moved * self._prior, [-2 * meters, -meters])
+        *lines, rise = by_branch.reshape(len(BRANCH_PRIORS), -1)
+        self._heating = replace(self._heating, rise=rise)
+        self.calibration = replace(
+            self.calibration,
+            lines=np.exp(lines),
+            gain=np.exp(gain[model.is_read]),
+            offset=offset[model.is_read],
+            voltage=model.voltage_of(self.points[len(self.points) // 2].state),
+            heating=None if model.linear else self._heating,
         )
-        on_step()
-    return calibration
+
+    def outliers(self) -> Iterator[Outlier]:
+        """The few parameters that best explain why many have moved far, the likeliest first.
+
+        One wrong value is shared out among all the parameters that could stand in for it. With C
+        the posterior covariance, a prior that is wrong by a moves them by a column of (I - C) a.
+        """
+        distance, branches = np.abs(self._moved), self.area.network.branch_count
+        # An overloaded line can heat far more than most, and that is no fault in the data.
+        distance[(len(BRANCH_PRIORS) - 1) * branches : len(BRANCH_PRIORS) * branches] = 0
+        if distance.max() < _FAR:
+            return
+        studied = np.argsort(-distance)[: min(np.count_nonzero(distance > _FAR / 2), _MOST_STUDIED)]
+        units = (np.eye(1, len(self._moved), parameter)[0] for parameter in studied)
+        shares = np.array([(unit - self._equations.solve(unit, 1e-3))[studied] for unit in units])
+        moved = self._moved[studied]
+        for _ in studied:
+            own = np.maximum(np.diag(shares), 1e-2)
+            best = int(np.argmax(moved**2 / own))
+            if abs(size := moved[best] / own[best]) < _FAR:
+                return
+            yield self._outlier(int(studied[best]), size)
+            moved = moved - size * shares[best]
+            shares = shares - np.outer(shares[best], shares[best]) / own[best]
+
+    def _outlier(self, parameter: int, priors: float) -> Outlier:
+        size, branches = float(priors * self._prior[parameter]), self.area.network.branch_count
+        if parameter < len(BRANCH_PRIORS) * branches:
+            return Outlier(list(BRANCH_PRIORS)[parameter // branches], parameter % branches, size)
+        part, meter = divmod(parameter - len(BRANCH_PRIORS) * branches, len(self.area.meters))
+        return Outlier(("gain", "offset")[part], meter, size)
 
 
 def buses_with_injection(area: AreaModel, values: Floats) -> Ints:
     """Those whose firm meters the history contradicts, by more than meters' gains could explain."""
-    rows, topology = max(_stretches(area, values), key=lambda each: each[0].stop - each[0].start)
-    firm, estimator = area.model.equations.is_firm, Estimator(topology.model)
-    estimator.trusted[firm] = False
-    estimates = estimator.estimate(np.where(topology.dead, np.nan, area.readings(values[rows])))
+    rows, topology = max(stretches_of(area, values), key=lambda each: each[0].stop - each[0].start)
+    model, firm = topology.model, area.model.equations.is_firm
+    readings = np.where(topology.dead | firm, np.nan, area.readings(values[rows]))
+    estimates = Estimator(model).estimate(readings)
     if not estimates.solved.any():
         return np.zeros(0, np.int64)
     injection = np.median(estimates.fitted[estimates.solved], axis=0)
-    state = estimates.states[estimates.solved][0]
-    unsure = area.model.sigma * np.sqrt(Projection(topology.model, state, ~firm).leverage)
-    through = abs(topology.model.line_sensitivity(state)).sum(axis=1)
+    state, lines = estimates.states[estimates.solved][0], LineSensitivity(model)
+    unsure = model.sigma * np.sqrt(Projection(model, state, model.is_read).leverage)
+    through = abs(lines.matrix(lines.at(state).by[: CHARGING + 1])).sum(axis=1)
+    # A bank that is followed takes up any reactive power at its bus.
+    banks = [each.place for each in area.equipment if each.kind == "shunt"]
+    firm = firm & ~((model.equations.function == REACTIVE) & np.isin(area.bus, banks))
     return np.unique(area.bus[firm & (np.abs(injection) > 3 * unsure + 0.01 * through)])
-
-
-def _stretches(area: AreaModel, values: Floats) -> list[tuple[slice, Topology]]:
-    """Each with one topology."""
-    length = max(_LEAST_SCANS_A_POINT, -(-len(values) // _MOST_POINTS))
-    switches = Switches(area)
-    stretches = [
-        (slice(start, min(start + length, run.stop)), switches.topology_for(statuses))
-        for run, statuses in switches.steady_runs(area.statuses(values))
-        for start in range(run.start, run.stop, length)
-    ]
-    stretches.sort(key=lambda each: each[0].start - each[0].stop)
-    return sorted(stretches[: 2 * _MOST_POINTS], key=lambda each: each[0].start)
-
-
-def _point(estimator: Estimator, readings: Floats, prior: Floats) -> _Point | None:
-    model, estimates = estimator.model, estimator.estimate(readings)
-    solved = np.flatnonzero(estimates.solved)
-    if not len(solved):
-        return None
-    firm = -estimates.fitted / model.sigma
-    misfit = np.where(model.equations.is_firm, firm, estimates.residual * estimates.reach)
-    misfit = misfit[solved]
-    # Spikes are clipped about the median, since the misfit itself may be far from zero.
-    median = column_medians(misfit)
-    limit = 6 * column_medians(np.abs(misfit - median))
-    clipped, count = np.clip(misfit - median, -limit, limit), np.isfinite(misfit).sum(axis=0)
-    mean = np.nan_to_num(median + np.nansum(clipped, axis=0) / np.maximum(count, 1))
-    present = np.isfinite(readings[solved]).mean(axis=0) > 0.5
-
-    # The scan nearest the mean stands for the stretch: rotating angles have no mean state.
-    fitted = estimates.fitted[solved] * (model.equations.function != ANGLE) / model.sigma
-    typical = solved[((fitted - fitted.mean(axis=0)) ** 2).sum(axis=1).argmin()]
-    state = estimates.states[typical].copy()
-    weight, lines = np.sqrt(len(solved)), model.line_sensitivity(state).tocoo()
-    # The columns are the lines' parameters, then each meter's gain, then each one's offset.
-    meters = np.arange(len(mean))
-    row = np.concatenate([lines.row, meters, meters])
-    column = np.concatenate([lines.col, lines.shape[1] + np.arange(2 * len(mean))])
-    slope = np.concatenate([lines.data, estimates.fitted[typical], np.ones(len(mean))])
-    slope *= weight / model.sigma[row] * prior[column]
-    kept = slope != 0
-    places = (row[kept].astype(np.int32), column[kept].astype(np.int32))
-    sensitivity = sparse.csr_array((slope[kept], places), (len(mean), len(prior)))
-    return _Point(present, weight * mean, sensitivity, state)
-
-
-def _step(points: list[_Point], projections: Projections, moved: Floats) -> Floats:
-    """Solve (Σ S'PS + I) d = Σ S'P r - moved, with parameters in units of their prior.
-
-    S'PS is dense, so it is never formed. Conjugate gradients need only its products, and the
-    sparse S'S + I is near enough to precondition them.
-    """
-    stacked = sparse.vstack([point.sensitivity for point in points], format="csr")
-    transposed = stacked.T
-
-    def projected_back(errors: Floats) -> Floats:
-        left = projections.apply(errors.reshape(len(points), -1))
-        back: Floats = transposed @ left.ravel()
-        return back
-
-    shape = (len(moved), len(moved))
-    nearly = splu(
-        (stacked.T @ stacked + sparse.eye_array(len(moved))).tocsc(),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        options={"SymmetricMode": True},
-    )
-    step: Floats = cg(
-        LinearOperator(shape, lambda change: projected_back(stacked @ change) + change),
-        projected_back(np.concatenate([point.misfit for point in points])) - moved,
-        M=LinearOperator(shape, nearly.solve),
-        rtol=1e-7,
-        maxiter=_MOST_ITERATIONS,
-    )[0]
-    return step

@@ -1,18 +1,21 @@
 """Making real residuals look like the theory's: centred, uncorrelated in time, of unit variance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gridsentry.arrays import Floats, Indices, Mask, compiled, compiled_sums
 from gridsentry.grid.equations import ANGLE, Equations
+from gridsentry.grid.meters import ANGLES
+from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.tracking import Estimates
 
 _CLIP = 4.0
 _MOST_COMPONENTS = 3
-_LEAST_SCALE = 0.3
+# In stated sigmas: the least noise of any meter, and the white noise that SCADA is taken to have.
+_LEAST_SCALE, _SCADA_FLOOR = 0.3, 0.5
 _MOST_CORRELATION = 0.95
 # The share of a step outside the history that the calibration may get wrong, for a branch's flow
 # and for other readings; and the error in sigmas that the statistics' own slack already covers.
@@ -51,16 +54,25 @@ class Conditioning:
     def _innovation(self) -> Floats:
         return np.sqrt(1.0 - self.correlation**2)
 
-    def apply(self, equations: Equations, estimates: Estimates, previous: Floats) -> Floats:
+    def outside(self, fitted: Floats) -> Floats:
+        """How far each value lies above the history's range, or if negative, below."""
+        outside: Floats = fitted - np.clip(fitted, self.least, self.most)
+        return outside
+
+    def apply(
+        self, equations: Equations, estimates: Estimates, previous: Floats, followed: Floats | None
+    ) -> Floats:
         """Take the bias off `estimates.residual` in place, and return it whitened.
 
-        `previous` carries each meter's last residual from one block to the next.
+        `previous` carries each meter's last residual from one block to the next. `followed` is how
+        far `outside` each meter was when its baseline was last revised.
         """
         trend = (self.centre, self.components, self.low, self.high, self.slope, self.bias)
         _remove_bias(trend, estimates.fitted, estimates.residual)
         rows = (equations.at_bus, equations.row_start, equations.bus, equations.precision)
         white = estimates.residual.copy()
-        _allow_for_novelty(rows, self.least, self.most, estimates.fitted, white)
+        followed = np.zeros(len(previous)) if followed is None else followed
+        _allow_for_novelty(rows, self.least, self.most, followed, estimates.fitted, white)
         _whiten(self.correlation, self._innovation, self.scale, previous, white)
         return white
 
@@ -70,6 +82,7 @@ def _allow_for_novelty(
     rows: tuple[Indices, Indices, Indices, Floats],
     least: Floats,
     most: Floats,
+    followed: Floats,
     fitted: Floats,
     residual: Floats,
 ) -> None:
@@ -79,7 +92,8 @@ def _allow_for_novelty(
     for scan in range(len(residual)):
         novel = False
         for meter in range(len(least)):
-            outside = max(least[meter] - fitted[scan, meter], fitted[scan, meter] - most[meter])
+            value = fitted[scan, meter]
+            outside = abs(value - min(max(value, least[meter]), most[meter]) - followed[meter])
             share = _FLOW_ERROR if start[meter + 1] - start[meter] == 2 else _OTHER_ERROR
             allowances[meter] = share * outside * precision[meter] - _COVERED
             novel |= allowances[meter] > 0
@@ -129,8 +143,9 @@ def _whiten(
             previous[meter] = value if not abs(value) > _CLIP else math.copysign(_CLIP, value)
 
 
-def learn_conditioning(estimates: Estimates, equations: Equations) -> Conditioning:
-    """From the estimates of clean history, in time order."""
+def learn_conditioning(estimates: Estimates, model: MeasurementModel) -> Conditioning:
+    """The bias and the noise, from the estimates of clean history, in time order."""
+    equations = model.equations
     fitted, residual = estimates.fitted[estimates.solved], estimates.residual[estimates.solved]
     precision, is_angle = equations.precision, equations.function == ANGLE
     tested = np.isfinite(residual)
@@ -140,7 +155,7 @@ def learn_conditioning(estimates: Estimates, equations: Equations) -> Conditioni
     residual = _tamed(np.where(tested, residual, 0.0), count)
 
     # Angles are left out: they rotate, and say nothing about the load.
-    weight, centre = precision * ~is_angle, fitted.mean(axis=0)
+    weight, centre = precision * ~is_angle * ~model.is_setting, fitted.mean(axis=0)
     sample = (fitted[:: max(1, len(fitted) // 400)] - centre) * weight
     components = np.linalg.svd(sample, full_matrices=False)[2][:_MOST_COMPONENTS] * weight
     scores = (fitted - centre) @ components.T
@@ -149,10 +164,7 @@ def learn_conditioning(estimates: Estimates, equations: Equations) -> Conditioni
     coefficients = np.linalg.lstsq(design[:, : kept + 1], residual, rcond=None)[0]
     left = (residual - design[:, : kept + 1] @ coefficients) * tested
 
-    variance = (left**2).sum(axis=0) / count
-    pairs = np.maximum((tested[1:] & tested[:-1]).sum(axis=0), 1)
-    correlation = (left[1:] * left[:-1]).sum(axis=0) / pairs / np.maximum(variance, 1e-12)
-    log_scale = 0.5 * np.log(np.maximum(variance, _LEAST_SCALE**2))
+    unranged = is_angle | ~model.is_read
     return Conditioning(
         centre,
         np.ascontiguousarray(components[:kept]),
@@ -160,10 +172,40 @@ def learn_conditioning(estimates: Estimates, equations: Equations) -> Conditioni
         scores[:, :kept].max(axis=0),
         np.ascontiguousarray(coefficients[1:]),
         coefficients[0].copy(),
+        *_noise(left, tested, model),
+        np.where(unranged, -np.inf, fitted.min(axis=0)),
+        np.where(unranged, np.inf, fitted.max(axis=0)),
+    )
+
+
+def with_noise_of(
+    conditioning: Conditioning, estimates: Estimates, model: MeasurementModel
+) -> Conditioning:
+    """The same bias, and the noise of residuals that have had it taken off."""
+    residual = estimates.residual[estimates.solved]
+    tested = np.isfinite(residual)
+    left = _tamed(np.where(tested, residual, 0.0), np.maximum(tested.sum(axis=0), 1))
+    correlation, scale = _noise(left, tested, model)
+    return replace(conditioning, correlation=correlation, scale=scale)
+
+
+def _noise(left: Floats, tested: Mask, model: MeasurementModel) -> tuple[Floats, Floats]:
+    """Each residual's lag-one correlation, and its scale.
+
+    SCADA with deadbands has far less noise than its stated sigma, but it holds each error for
+    long. So it is taken to have some white noise as well. PMUs keep their real precision.
+    """
+    count = np.maximum(tested.sum(axis=0), 1)
+    pairs = np.maximum((tested[1:] & tested[:-1]).sum(axis=0), 1)
+    variance = (left**2).sum(axis=0) / count
+    pmus = {meter.device for meter in model.meters if meter.kind in ANGLES}
+    is_scada = np.array([m.device not in pmus or m.kind in ("p", "q") for m in model.meters])
+    variance += is_scada * _SCADA_FLOOR**2 * np.maximum(1 - variance, 0)
+    correlation = (left[1:] * left[:-1]).sum(axis=0) / pairs / np.maximum(variance, 1e-12)
+    log_scale = 0.5 * np.log(np.maximum(variance, _LEAST_SCALE**2))
+    return (
         np.clip(_shrunk(correlation, 1 / pairs, count > 30), -0.5, _MOST_CORRELATION),
         np.exp(_shrunk(log_scale, 0.5 / count, count > 30)),
-        np.where(is_angle | equations.is_firm, -np.inf, fitted.min(axis=0)),
-        np.where(is_angle | equations.is_firm, np.inf, fitted.max(axis=0)),
     )
 
 

@@ -1,5 +1,6 @@
 """Telling the operator when an area's residuals are absent, or less sure than usual."""
 
+import math
 from dataclasses import asdict
 
 from gridsentry.arrays import Ints
@@ -27,7 +28,9 @@ _WORDING = {
 class Notices:
     def __init__(self, area: AreaModel) -> None:
         self._area = area
-        self._usual = (area.loading[0] / _LOADING_MARGIN, area.loading[1] * _LOADING_MARGIN)
+        # An area that follows drift allows for any loading, and tells when its fit is stale.
+        low, high = (0.0, math.inf) if area.heating else area.loading
+        self._usual = (low / _LOADING_MARGIN, high * _LOADING_MARGIN)
         self._latches = {"estimate": Latch(3), "loading": Latch(30)}
 
     def update(self, times: Ints, estimates: Estimates) -> list[Report]:

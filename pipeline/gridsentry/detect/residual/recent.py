@@ -5,13 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gridsentry.arrays import Floats, Ints, Mask, compiled
+from gridsentry.arrays import Floats, Ints, Mask, Singles, compiled
 from gridsentry.detect.base import Suspect
 from gridsentry.detect.residual.source import Residuals
 from gridsentry.grid.meters import Meter
 from gridsentry.state import State
-
-Singles = NDArray[np.float32]
 
 WINDOW = 64
 # A trace begins this many scans before the onset.

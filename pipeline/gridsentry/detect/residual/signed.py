@@ -15,6 +15,8 @@ _SHIFTS = (0.5, -0.5, 1.0, -1.0, 2.0, -2.0)
 _FALL = 12.0
 # ... or when it has not been tested for this many scans, so that they clear at all.
 _LONGEST_GAP = 20
+# In sigmas. It keeps the sums finite when nothing is known of a meter's baseline.
+_MOST_SLACK = 1e3
 
 
 class SignedSettings(StatisticSettings):
@@ -50,15 +52,21 @@ class Signed(Statistic):
         self.onset: Ints = np.empty((0, scope.meters), np.int64)
 
     def update(
-        self, residual: Floats, reach: Floats, counted: Mask, times: Ints | None = None
+        self,
+        residual: Floats,
+        reach: Floats,
+        counted: Mask,
+        times: Ints | None = None,
+        slack: Floats | None = None,
     ) -> Floats:
-        """With `times`, `onset` is kept too."""
+        """With `times`, `onset` is kept too. `slack` adds to the setting, residual by residual."""
         self.evidence = np.empty(residual.shape)
         self.onset = np.empty(residual.shape, np.int64)
         return _accumulate(
             (self._sums, self._starts, self._peak, self._gap),
             (self.settings.slack, self.settings.limit, self.floor),
             residual,
+            np.empty((0, 0)) if slack is None else slack,
             counted,
             np.empty(0, np.int64) if times is None else times.astype(np.int64),
             self.evidence,
@@ -102,6 +110,7 @@ def _accumulate(
     memory: tuple[Floats, Ints, Floats, Floats],
     constants: tuple[float, float, float],
     residual: Floats,
+    own_slack: Floats,
     counted: Mask,
     times: Ints,
     evidence: Floats,
@@ -111,18 +120,26 @@ def _accumulate(
     slack, limit, floor = constants
     statistic = np.zeros(len(residual))
     meters = len(peak)
-    clipped, tested, best = np.empty(meters), np.empty(meters), np.empty(meters)
+    tested, best = np.empty(meters), np.empty(meters)
+    # Each residual less its slack: as the upward charts, the downward ones and the last see it.
+    clipped = np.empty((3, meters))
     for scan in range(len(residual)):
         for meter in range(meters):
             missing = math.isnan(residual[scan, meter])
             tested[meter] = 0.0 if missing else 1.0
-            clipped[meter] = 0.0 if missing else min(max(residual[scan, meter], -limit), limit)
+            value = 0.0 if missing else residual[scan, meter]
+            allowed = (
+                min(own_slack[scan, meter], _MOST_SLACK) if len(own_slack) and not missing else 0.0
+            )
+            clipped[0, meter] = min(max(value - allowed, -limit), limit)
+            clipped[1, meter] = min(max(value + allowed, -limit), limit)
+            clipped[2, meter] = min(max(abs(value) - allowed, 0.0), limit)
             gap[meter] = gap[meter] + 1.0 if missing else 0.0
         best[:] = 0.0
         for chart in range(len(sums)):
-            linear, square, drift = 0.0, 0.375, 1.0
+            linear, square, drift, seen = 0.0, 0.375, 1.0, clipped[2]
             if chart < len(_SHIFTS):
-                linear, square = _SHIFTS[chart], 0.0
+                linear, square, seen = _SHIFTS[chart], 0.0, clipped[chart % 2]
                 drift = 0.5 * linear * linear + slack * abs(linear)
             if len(times):
                 now = times[scan]
@@ -130,7 +147,7 @@ def _accumulate(
                     start = starts[chart, meter]
                     starts[chart, meter] = now if sums[chart, meter] == 0.0 else start
             for meter in range(meters):
-                gain = (linear + square * clipped[meter]) * clipped[meter] - drift * tested[meter]
+                gain = (linear + square * seen[meter]) * seen[meter] - drift * tested[meter]
                 sums[chart, meter] = total = max(sums[chart, meter] + gain, 0.0)
                 best[meter] = max(best[meter], total)
             if len(times):

@@ -1,15 +1,20 @@
 """From an area's readings to its residuals."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from gridsentry.arrays import Floats, Indices, Ints, Mask, any_of, compiled
 from gridsentry.detect.base import Report
 from gridsentry.detect.residual.area_model import AreaModel
+from gridsentry.detect.residual.drift import Drift
+from gridsentry.detect.residual.positions import Positions
 from gridsentry.detect.residual.switches import Switches, Topology
+from gridsentry.detect.residual.witnesses import Witnesses
 from gridsentry.detect.residual.wrong_status import misplaced_branch
 from gridsentry.grid.estimator import Estimator, Projection
 from gridsentry.grid.meters import Meter
@@ -25,84 +30,154 @@ _DOUBTFUL = 6.0
 
 @dataclass(frozen=True)
 class Residuals:
-    """`white` is what the statistics read. `estimates.residual` still has its true size.
+    """What some scans leave unexplained. `estimates.residual` has its true size.
 
+    white: (scans, meters), the whitened residuals, which the statistics read.
+    slack: (scans, meters), the offset of each of those that slow, honest change could explain.
     injections: (scans, watched buses), per unit; NaN where unsure.
     switched: the scans at which a branch changed position, or a meter left or joined the estimate.
     """
 
     estimates: Estimates
     white: Floats
+    slack: Floats
     injections: Floats
     switched: Mask
     reports: list[Report]
 
+    @classmethod
+    def joined(cls, parts: Sequence["Residuals"]) -> "Residuals":
+        if len(parts) == 1:
+            return parts[0]
+        estimates = map(np.concatenate, zip(*(part.estimates for part in parts), strict=True))
+        arrays = zip(*((p.white, p.slack, p.injections, p.switched) for p in parts), strict=True)
+        white, slack, injections, switched = map(np.concatenate, arrays)
+        reports = [report for part in parts for report in part.reports]
+        return cls(Estimates(*estimates), white, slack, injections, switched, reports)
+
+
+class _Roles(NamedTuple):
+    """In one topology: the meters at dead buses, the blind ones, and the equipment's witnesses."""
+
+    dead: Ints
+    blind: Ints
+    witnesses: Witnesses
+
 
 class ResidualSource:
-    """A meter that is not `trusted` stays out of the estimate, and is still tested."""
+    """Estimates an area's state, as its breakers, equipment and weather change.
+
+    A meter that is not `trusted` stays out of the estimate, and is still tested.
+    """
 
     def __init__(self, area: AreaModel) -> None:
         self.area = area
         self.switches = Switches(area)
         self._estimator = Estimator(area.model, gross=GROSS, steady=True)
+        self._positions = Positions(area) if area.equipment else None
+        self._drift = Drift(area) if area.heating else None
         self.trusted = self._estimator.trusted
         self._previous = np.full(len(area.meters), np.nan)
         self._topology = self.switches.topology
         self._projection = lru_cache(maxsize=4)(self._project)
         self._probes = lru_cache(maxsize=2)(self._probe)
-        self._unchecked = lru_cache(maxsize=2)(self._find_unchecked)
+        self._roles = lru_cache(maxsize=2)(self._find_roles)
         touched = area.model.touches(area.watched)
         self._at_watched = (touched.indptr.astype(np.uint32), touched.indices.astype(np.uint32))
         self._was_trusted = self.trusted.copy()
 
-    def _project(self, topology: Topology, left_out: tuple[int, ...]) -> Projection:
-        """At the typical operating point, so that nothing depends on where a block ends."""
+    def _project(
+        self, topology: Topology, left_out: tuple[int, ...], held: tuple[int, ...] = ()
+    ) -> Projection:
+        """At the typical operating point, so that nothing depends on where a block ends.
+
+        `held` is the equipment that may not move.
+        """
         area, whole = self.area, self.area.whole or self.area
         used = np.ones(len(whole.meters), bool)
         used[area.places] = ~topology.dead
-        used[area.places[list(left_out)]] = False
+        used[area.places[list(left_out)]] = used[whole.setting_rows] = False
+        used[area.places[area.setting_rows[list(held)]]] = True
         return Projection(whole.model.on(topology.model.network), used=used)
 
-    def _find_unchecked(self, topology: Topology) -> tuple[Ints, Ints]:
-        """The dead meters and the blind ones."""
-        blind = self._projection(topology, ()).blind[self.area.places]
-        return np.flatnonzero(topology.dead), np.flatnonzero(blind)
+    def _find_roles(self, topology: Topology) -> _Roles:
+        projection = self._projection(topology, ())
+        blind, witnesses = projection.blind[self.area.places], self.area.witnesses_in(projection)
+        blind[witnesses.meter] = False
+        return _Roles(np.flatnonzero(topology.dead), np.flatnonzero(blind), witnesses)
 
     def _probe(self, topology: Topology) -> tuple[MeasurementModel, Ints]:
         probes = [Meter("", "p", bus) for bus in self.area.watched.tolist()]
-        model = MeasurementModel(topology.model.network, probes, self.area.name)
-        return model, self.area.model.states_of(model.buses)
+        settings = [self.area.meters[row] for row in self.area.setting_rows]
+        model = MeasurementModel(topology.model.network, probes + settings, self.area.name)
+        return model, self.area.model.states_of(model.nodes)
 
     def correlation(self, meter: int) -> Floats:
         left_out, places = tuple(np.flatnonzero(~self.trusted).tolist()), self.area.places
-        return self._projection(self._topology, left_out).correlation(places[meter])[places]
+        held = tuple(self._roles(self._topology).witnesses.equipment.tolist())
+        return self._projection(self._topology, left_out, held).correlation(places[meter])[places]
+
+    @property
+    def in_estimate(self) -> Mask:
+        """The trusted meters, and every witness: its equipment takes up any error that it has."""
+        if not self._positions:
+            return self.trusted
+        used = self.trusted.copy()
+        used[self._roles(self._topology).witnesses.meter] = True
+        used[self.area.setting_rows] = False
+        return used
 
     def update(self, times: Ints, values: Floats, overruled: int | None = None) -> Residuals:
         """`overruled` is a branch that the one scan given has shown to be in its other position."""
-        area, reports, parts, injections = self.area, [], [], []
-        readings, switched = area.readings(values), np.zeros(len(times), bool)
-        for run, statuses in self.switches.steady_runs(area.statuses(values)):
+        reports, parts = [], list[Residuals]()
+        for run, statuses in self.switches.steady_runs(self.area.statuses(values)):
             reports += self.switches.take(times[run], statuses)
             if overruled is not None:
                 reports += self.switches.overrule(overruled, int(times[0]))
-            switched[run.start] = self._follow_switches()
-            dead, blind = self._unchecked(self._topology)
-            if len(dead):
-                readings[run, dead] = np.nan
-            parts.append(self._estimate(readings[run], values[run, area.input_width :]))
-            if len(blind):
-                parts[-1].residual[:, blind] = np.nan
-            injections.append(self._injections(readings[run], parts[-1]))
-        estimates = (
-            parts[0]
-            if len(parts) == 1
-            else Estimates(*map(np.concatenate, zip(*parts, strict=True)))
-        )
+            switched, start = self._follow_switches(), run.start
+            while start < run.stop:
+                count = (
+                    self._drift.room(times[start : run.stop]) if self._drift else run.stop - start
+                )
+                parts.append(
+                    self._steady(times[start : start + count], values[start : start + count])
+                )
+                parts[-1].switched[0], switched, start = switched, False, start + count
+        residuals = Residuals.joined(parts)
+        residuals.reports.extend(reports)
         if any_of(self.trusted != self._was_trusted):
-            switched[0], self._was_trusted = True, self.trusted.copy()
-        white = area.conditioning.apply(area.model.equations, estimates, self._previous)
-        joined = injections[0] if len(parts) == 1 else np.concatenate(injections)
-        return Residuals(estimates, white, joined, switched, reports)
+            residuals.switched[0], self._was_trusted = True, self.trusted.copy()
+        return residuals
+
+    def _steady(self, times: Ints, values: Floats) -> Residuals:
+        """For scans with one topology and one set of baselines."""
+        area, drift, roles = self.area, self._drift, self._roles(self._topology)
+        readings, reports = area.readings(values), list[Report]()
+        if drift:
+            readings -= drift.correction
+        if len(roles.dead):
+            readings[:, roles.dead] = np.nan
+        if self._positions:
+            # With a reading to test, the estimator tells how well it knows each setting.
+            readings[:, area.setting_rows] = 1.0
+        estimates = self._estimate(readings, values[:, area.input_width :])
+        if len(roles.blind):
+            estimates.residual[:, roles.blind] = np.nan
+        if self._positions:
+            seen = (times, values, readings, estimates)
+            reports += self._positions.update(*seen, roles.witnesses, self.trusted)
+        injections = self._injections(readings, estimates)
+        followed = drift.followed if drift else None
+        white = area.conditioning.apply(area.model.equations, estimates, self._previous, followed)
+        slack = np.zeros(white.shape)
+        if drift:
+            slack[:] = drift.slack
+            if drift.is_outdated:
+                injections[:] = np.nan
+            reports += drift.update(
+                times, estimates, self.trusted, self._topology.model, self._unexplained
+            )
+        return Residuals(estimates, white, slack, injections, np.zeros(len(times), bool), reports)
 
     def _follow_switches(self) -> bool:
         before, self._topology = self._topology, self.switches.topology
@@ -110,33 +185,52 @@ class ResidualSource:
             return False
         self._estimator.switch_to(self._topology.model)
         was, now = (each.model.network.branches.closed for each in (before, self._topology))
-        return not np.array_equal(was, now)
+        if np.array_equal(was, now):
+            return False
+        if self._drift:
+            self._drift.hurry()
+        return True
 
     def _estimate(self, readings: Floats, extra: Floats) -> Estimates:
-        return self._estimator.estimate(readings)
+        return self._estimator.estimate(readings, self.in_estimate)
+
+    def _unexplained(self, errors: Floats) -> tuple[Floats, Mask]:
+        return self._estimator.unexplained(errors)
 
     def _injections(self, readings: Floats, estimates: Estimates) -> Floats:
         if not len(self.area.watched):
             return np.zeros((len(readings), 0))
         model, states = self._probes(self._topology)
-        injections = model.values(estimates.states, states)
+        injections = model.values(estimates.states, states)[:, : len(self.area.watched)].copy()
         _blank_unsure(injections, *self._at_watched, readings, estimates.residual, self.trusted)
         return injections
 
     def misplaced_branch(self, values: Floats, state: Floats) -> int | None:
         """For one scan's values and its estimated state."""
-        readings = self.area.readings(values[None])[0]
-        return misplaced_branch(self.switches, readings, self.trusted, state)
+        readings = self.area.readings(values[None])[0] - (
+            self._drift.correction if self._drift else 0
+        )
+        return misplaced_branch(self.switches, readings, self.in_estimate, state)
 
     def snapshot(self) -> State:
-        parts = {"estimator": self._estimator.snapshot(), "switches": self.switches.snapshot()}
-        return {**parts, "previous": self._previous.copy(), "was_trusted": self._was_trusted}
+        return {
+            "estimator": self._estimator.snapshot(),
+            "switches": self.switches.snapshot(),
+            "positions": self._positions and self._positions.snapshot(),
+            "drift": self._drift and self._drift.snapshot(),
+            "previous": self._previous.copy(),
+            "was_trusted": self._was_trusted,
+        }
 
     def restore(self, state: State) -> None:
         self.switches.restore(state["switches"])
         self._topology = self.switches.topology
         self._estimator.model = self._topology.model
         self._estimator.restore(state["estimator"])
+        if self._positions:
+            self._positions.restore(state["positions"])
+        if self._drift:
+            self._drift.restore(state["drift"])
         self._previous[:], self._was_trusted = state["previous"], state["was_trusted"]
 
 

@@ -55,6 +55,10 @@ class Suspects:
     def trusted(self) -> Mask:
         return self._source.trusted
 
+    @property
+    def in_estimate(self) -> Mask:
+        return self._source.in_estimate
+
     def follow(self, times: Ints, values: Floats) -> tuple[Residuals, Floats]:
         """The residuals and `signed`'s statistic of the first scans: at least one.
 
@@ -82,7 +86,9 @@ class Suspects:
     ) -> tuple[Residuals, Floats]:
         residuals = self._source.update(times, values, overruled)
         reach = residuals.estimates.reach
-        return residuals, self._signed.update(residuals.white, reach, self.counted, times)
+        return residuals, self._signed.update(
+            residuals.white, reach, self.counted, times, residuals.slack
+        )
 
     def _rewind(self, saved: tuple[State, State]) -> None:
         self._source.restore(saved[0])

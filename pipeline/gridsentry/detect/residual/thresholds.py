@@ -27,6 +27,8 @@ _ENOUGH_ALARMS = 40
 # Far out, correlated meters rise together and the curve bends. Past this many e-folds beyond what
 # was simulated, extrapolate on a gentler slope.
 _NEAR, _FLATTENING = 3.0, 0.8
+# A residual whose variance is short of 1 by more than this has been given a floor.
+_FLOORED = 0.15
 # A normal distribution's is 3.
 _MOST_NORMAL_KURTOSIS = 3.05
 
@@ -46,6 +48,14 @@ class Pool:
     def of(cls, stream: int, residuals: Residuals, scored: Mask) -> "Pool":
         parts = (residuals.white, residuals.estimates.reach)
         return cls(stream, *(part.compress(scored, axis=1) for part in parts))
+
+    def topped_up(self, noise: "Pool") -> "Pool":
+        """With some of that standard noise added, where the learned noise was raised to a floor."""
+        count = np.maximum(np.isfinite(self.residual).sum(axis=0), 1)
+        lacking = 1 - np.nansum(self.residual**2, axis=0) / count
+        share = np.sqrt(np.where(lacking > _FLOORED, lacking, 0.0))
+        added = np.nan_to_num(np.resize(noise.residual, self.residual.shape))
+        return replace(self, residual=self.residual + share * added)
 
     def standardised(self) -> "Pool":
         """With each meter's mean and variance made exact."""

@@ -55,7 +55,7 @@ def watchable_buses(area: AreaModel) -> Ints:
     """The area's buses and their neighbours, where its meters fix the injection."""
     network = area.network
     own = np.isin(np.arange(network.bus_count), area.bus[area.scored])
-    outside = ~np.isin(np.arange(network.bus_count), area.model.buses)
+    outside = ~np.isin(np.arange(network.bus_count), area.model.nodes)
     buses = np.flatnonzero(
         (own | (network.adjacency @ own > 0)) & ~outside & (network.adjacency @ outside == 0)
     )
@@ -66,8 +66,10 @@ def watchable_buses(area: AreaModel) -> Ints:
     )
     meters = (area.whole or area).meters
     probes = [Meter("", "p", bus, sigma=sigma) for bus in buses.tolist()]
-    used = np.arange(len(meters) + len(probes)) < len(meters)
-    projection = Projection(MeasurementModel(network, meters + probes, area.name), used=used)
+    model = MeasurementModel(network, meters + probes, area.name)
+    projection = Projection(
+        model, used=(np.arange(len(model.meters)) < len(meters)) & ~model.is_setting
+    )
     return buses[projection.leverage[len(meters) :] < _UNSURE]
 
 

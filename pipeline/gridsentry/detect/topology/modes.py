@@ -12,6 +12,10 @@ from gridsentry.arrays import Floats, Ints, column_medians, compiled_sums, large
 LEAST_DIFFERENCES = 30
 _MOST_MODES = 3
 _FLOOR = 1e-4
+# A channel that repeats this share of its values has a deadband, which a few moves cannot size.
+_HELD_SHARE, _FEWEST_MOVES = 0.25, 8
+# The sigma of a change between two readings, each anywhere within the band, as a share of the band.
+_DEADBAND_NOISE = 0.8
 _CLIP = 4.0
 _SHARE_KEPT = 0.85
 _POWER_STEPS = 3
@@ -37,7 +41,10 @@ def fit_modes(flows: Floats, differences: Floats) -> Modes:
     changes = differences.T.copy()
     heard = np.count_nonzero(np.isfinite(changes), axis=1)
     count = min(_MOST_MODES, int((heard > 0).sum()) // 4)
-    scale = np.fmax(_spread(np.abs(changes), heard), _FLOOR)
+    sizes = np.abs(changes)
+    scale = _spread(sizes, heard)
+    floor = np.maximum(_DEADBAND_NOISE * _deadbands(sizes, heard), _FLOOR)
+    scale = np.fmax(scale, floor)
     scaled = _scaled(changes, scale)
 
     def left_by(basis: Floats) -> Floats:
@@ -45,11 +52,11 @@ def fit_modes(flows: Floats, differences: Floats) -> Modes:
         return _sizes_left(changes, scale, basis @ (basis.T @ scaled))
 
     rough = left_by(_leading(scaled.clip(-_CLIP, _CLIP).T, count))
-    rough /= np.fmax(_spread(rough.copy(), heard), _FLOOR)[:, None]
+    rough /= np.fmax(_spread(rough.copy(), heard), floor)[:, None]
     worst = np.fmax.reduce(rough, axis=0, initial=0.0)
     calm = worst <= np.sort(worst)[int(_SHARE_KEPT * (len(worst) - 1))]
     basis = _leading(scaled.compress(calm, axis=1).T, count)
-    sigma = np.fmax(_spread(left_by(basis), heard), np.maximum(0.2 * scale, _FLOOR))
+    sigma = np.fmax(_spread(left_by(basis), heard), np.maximum(0.2 * scale, floor))
     sigma *= 1 + (2 * count + 10) / np.maximum(heard, 1)
     sigma[heard < LEAST_DIFFERENCES // 2] = np.inf
     return Modes(
@@ -62,6 +69,20 @@ def _spread(sizes: Floats, heard: Ints) -> Floats:
     sizes.sort()
     rows = np.arange(len(sizes))
     return np.asarray(1.4826 * (sizes[rows, (heard - 1) // 2] + sizes[rows, heard // 2]) / 2)
+
+
+def _deadbands(sizes: Floats, heard: Ints) -> Floats:
+    """Each channel's smallest usual change if it often repeats its value, and otherwise 0.
+
+    Each row of `sizes` is in order. A channel that seldom changes is taken to be like the others.
+    """
+    repeats = np.count_nonzero(sizes == 0, axis=1)
+    held, moves = repeats > _HELD_SHARE * heard, heard - repeats
+    if not (held & (moves > 0)).any():
+        return np.zeros(len(sizes))
+    bands = sizes[np.arange(len(sizes)), np.minimum(repeats + moves // 4, heard - 1)]
+    usual = np.median(bands[held & (moves > 0)])
+    return np.asarray(held * np.where(moves < _FEWEST_MOVES, usual, bands))
 
 
 @compiled_sums
