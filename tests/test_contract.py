@@ -24,10 +24,12 @@ from tests.support import (
     with_settings,
 )
 
+SPLIT = {"bus": 2, "lines": ["1-2/1", "2-3/1"], "share": 0.3}
+
 
 @cache
 def eventful(projection):
-    """With switching, a wrong status, a stealthy attack, a lasting one and a silent area."""
+    """With switching, a wrong status, a split bus, stealthy and lasting attacks, and silence."""
     simulation = simulated(
         history="8h",
         duration="12h",
@@ -35,7 +37,11 @@ def eventful(projection):
         pmu={"buses": [2, 6, 9], "interval": "30s"},
         errors={"dropout": 0.002, "spikes": 1e-4},
         site={"projection": projection, "admm_rounds": 8},
-        event=[{"kind": "open", "start": "30min", "duration": "2h", "line": "4-9/1"}],
+        event=[
+            {"kind": "open", "start": "30min", "duration": "2h", "line": "4-9/1"},
+            {"kind": "open-end", "start": "10min", "duration": "10min", "line": "2-3/1", "bus": 2},
+            {"kind": "bus-split", "start": "85min", "duration": "30min", **SPLIT},
+        ],
         attack=[
             attack("wrong-status", "1h", "20min", meters=["STATUS 1-5/1"]),
             attack("stealthy", "2h", "30min", buses=[11], mw=40),

@@ -1,7 +1,8 @@
 """What follows from the switch positions, and from buses with no load or generation."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -9,10 +10,73 @@ from scipy.sparse import csgraph
 from gridsentry.arrays import Floats, Ints, Mask, any_of, compiled, runs_of
 from gridsentry.grid.equipment import Equipment
 from gridsentry.grid.meters import Meter, place_meter
-from gridsentry.grid.network import Network
+from gridsentry.grid.network import NO_BUS, Buses, Network
 
 # Per unit. Tight beside any real meter, and loose enough for a substation's own supply.
 _CONSTRAINT_SIGMA = 1e-3
+CLOSED, OPEN = -2, NO_BUS
+
+
+class Position(NamedTuple):
+    """A branch's `state` is `CLOSED`, `OPEN` at both ends, or the one bus that it is live from."""
+
+    branch: int
+    state: int
+
+
+class Split(NamedTuple):
+    """These branches of a bus are on a section apart from the rest."""
+
+    bus: int
+    branches: tuple[int, ...]
+
+
+def position_of(network: Network, branch: int) -> int:
+    lines = network.branches
+    return CLOSED if lines.closed[branch] else int(lines.charged_from[branch])
+
+
+def positions_allowed(
+    network: Network, branch: int, breakers: Sequence[tuple[int, bool]]
+) -> list[int]:
+    """The states that agree with a branch's statuses, each a bus and whether it is closed there.
+
+    The likeliest comes first. An end with no status may be either way when the other is open.
+    """
+    in_case, lines = position_of(network, branch), network.branches
+    ends = {int(lines.start[branch]), int(lines.end[branch])}
+    opened = {bus for bus, is_closed in breakers if not is_closed}
+    live, unknown = {bus for bus, _ in breakers} - opened, ends - {bus for bus, _ in breakers}
+    if not breakers:
+        return [in_case]
+    if not opened:
+        return [in_case, CLOSED] if live == {in_case} else [CLOSED]
+    if in_case in unknown:
+        return [in_case, OPEN]
+    return [*live] or [OPEN, *unknown]
+
+
+def with_positions(network: Network, positions: Iterable[Position]) -> Network:
+    closed, charged_from = network.branches.closed.copy(), network.branches.charged_from.copy()
+    for branch, state in positions:
+        closed[branch], charged_from[branch] = state == CLOSED, max(state, NO_BUS)
+    lines = replace(network.branches, closed=closed, charged_from=charged_from)
+    return replace(network, branches=lines)
+
+
+def with_sections(network: Network, splits: Sequence[Split]) -> Network:
+    """With a further bus for each split, which has its bus's number and nothing but branches."""
+    copied = [*range(network.bus_count), *(split.bus for split in splits)]
+    buses = Buses(*(getattr(network.buses, part.name)[copied] for part in fields(Buses)))
+    for part in (buses.load, buses.shunt, buses.holds_voltage, buses.is_slack):
+        part[network.bus_count :] = 0
+    lines = network.branches
+    start, end, charged_from = lines.start.copy(), lines.end.copy(), lines.charged_from.copy()
+    for section, (bus, branches) in enumerate(splits, network.bus_count):
+        for ends in (start, end, charged_from):
+            ends[[branch for branch in branches if ends[branch] == bus]] = section
+    lines = replace(lines, start=start, end=end, charged_from=charged_from)
+    return replace(network, buses=buses, branches=lines)
 
 
 def held_runs(last: Floats, statuses: Floats) -> list[tuple[slice, Floats]]:

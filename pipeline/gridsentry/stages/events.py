@@ -17,6 +17,11 @@ class _Member:
     is_open: bool = True
 
 
+def _may_follow_outage(alarm: Alarm) -> bool:
+    """Until the model has followed, flows that take another path look false, or look moved."""
+    return alarm.cause == SUM or alarm.detector == "transfer"
+
+
 class Events:
     """An event takes the id of its first episode. A tie is a label: it never holds an alarm back.
 
@@ -29,7 +34,7 @@ class Events:
         self._members: dict[str, _Member] = {}
 
     def tie(self, alarm: Alarm) -> Alarm:
-        if alarm.state == RAISED and (alarm.kind == OUTAGE or alarm.cause == SUM):
+        if alarm.state == RAISED and (alarm.kind == OUTAGE or _may_follow_outage(alarm)):
             kin = (m.alarm.event for m in self._members.values() if self._is_kin(m, alarm))
             self._members[alarm.episode] = _Member(replace(alarm, event=next(kin, alarm.episode)))
         member = self._members.get(alarm.episode)
@@ -45,7 +50,9 @@ class Events:
         if old.kind == new.kind == OUTAGE:
             apart = abs(old.onset - new.onset)
             if old.detector == new.detector:
-                return apart <= self._slack // 4
+                shared = {s.id for s in old.suspects} & {s.id for s in new.suspects}
+                same_split = old.detector == "topology" and member.is_open and bool(shared)
+                return apart <= self._slack // 4 or same_split
             same_line = any(old.cause == f"line {suspect.id}" for suspect in new.suspects)
             return apart <= self._slack or (same_line and member.is_open)
         outage, total = (old, new) if old.kind == OUTAGE else (new, old)

@@ -5,6 +5,7 @@ import numpy as np
 from gridsentry.arrays import Floats, Mask, columns_of
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.source import ResidualSource
+from gridsentry.detect.residual.switches import Finding
 from gridsentry.grid.admm import WILD
 from gridsentry.grid.equations import ANGLE
 from gridsentry.grid.tracking import BLIND, LARGEST_ERROR, Estimates
@@ -63,6 +64,6 @@ class AgreedSource(ResidualSource):
         everywhere[:, places] = errors
         return columns_of(projection.unexplained(everywhere), places), projection.used[places]
 
-    def misplaced_branch(self, values: Floats, state: Floats) -> int | None:
-        """Each branch tried would take its own rounds."""
+    def better_topology(self, values: Floats, odd: Mask) -> Finding | None:
+        """Each topology tried would take its own rounds."""
         return None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,11 @@ from gridsentry.detect.base import Report
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.drift import Drift
 from gridsentry.detect.residual.positions import Positions
-from gridsentry.detect.residual.switches import Switches, Topology
+from gridsentry.detect.residual.sections import Topology, state_columns
+from gridsentry.detect.residual.switches import Finding, Switches
+from gridsentry.detect.residual.trial import Gaps, Trial
 from gridsentry.detect.residual.witnesses import Witnesses
-from gridsentry.detect.residual.wrong_status import misplaced_branch
+from gridsentry.detect.residual.wrong_status import better_topology
 from gridsentry.grid.estimator import Estimator, Projection
 from gridsentry.grid.meters import Meter
 from gridsentry.grid.model import MeasurementModel
@@ -79,8 +81,11 @@ class ResidualSource:
         self.trusted = self._estimator.trusted
         self._previous = np.full(len(area.meters), np.nan)
         self._topology = self.switches.topology
+        self._noise = float(np.median(area.conditioning.scale))
+        self._gaps, self._has_switched = Gaps(len(area.meters)), False
         self._projection = lru_cache(maxsize=4)(self._project)
         self._probes = lru_cache(maxsize=2)(self._probe)
+        self._usual_columns = lru_cache(maxsize=2)(partial(state_columns, target=area.model))
         self._roles = lru_cache(maxsize=2)(self._find_roles)
         touched = area.model.touches(area.watched)
         self._at_watched = (touched.indptr.astype(np.uint32), touched.indices.astype(np.uint32))
@@ -95,10 +100,11 @@ class ResidualSource:
         """
         area, whole = self.area, self.area.whole or self.area
         used = np.ones(len(whole.meters), bool)
-        used[area.places] = ~topology.dead
+        used[area.places] = topology.in_estimate(~topology.dead)
         used[area.places[list(left_out)]] = used[whole.setting_rows] = False
         used[area.places[area.setting_rows[list(held)]]] = True
-        return Projection(whole.model.on(topology.model.network), used=used)
+        model = whole.model.on(topology.model.network) if area.whole else topology.model
+        return Projection(model, used=used)
 
     def _find_roles(self, topology: Topology) -> _Roles:
         projection = self._projection(topology, ())
@@ -110,7 +116,7 @@ class ResidualSource:
         probes = [Meter("", "p", bus) for bus in self.area.watched.tolist()]
         settings = [self.area.meters[row] for row in self.area.setting_rows]
         model = MeasurementModel(topology.model.network, probes + settings, self.area.name)
-        return model, self.area.model.states_of(model.nodes)
+        return model, state_columns(topology.model, model)
 
     def correlation(self, meter: int) -> Floats:
         left_out, places = tuple(np.flatnonzero(~self.trusted).tolist()), self.area.places
@@ -119,6 +125,10 @@ class ResidualSource:
 
     @property
     def in_estimate(self) -> Mask:
+        return self._topology.in_estimate(self._believed)
+
+    @property
+    def _believed(self) -> Mask:
         """The trusted meters, and every witness: its equipment takes up any error that it has."""
         if not self._positions:
             return self.trusted
@@ -127,22 +137,22 @@ class ResidualSource:
         used[self.area.setting_rows] = False
         return used
 
-    def update(self, times: Ints, values: Floats, overruled: int | None = None) -> Residuals:
-        """`overruled` is a branch that the one scan given has shown to be in its other position."""
+    def update(self, times: Ints, values: Floats, finding: Finding | None = None) -> Residuals:
+        """`finding` is a change of topology that the one scan given has shown."""
         reports, parts = [], list[Residuals]()
         for run, statuses in self.switches.steady_runs(self.area.statuses(values)):
             reports += self.switches.take(times[run], statuses)
-            if overruled is not None:
-                reports += self.switches.overrule(overruled, int(times[0]))
-            switched, start = self._follow_switches(), run.start
+            if finding:
+                reports += self.switches.overrule(finding, int(times[0]))
+            self._follow_switches()
+            start = run.start
             while start < run.stop:
-                count = (
-                    self._drift.room(times[start : run.stop]) if self._drift else run.stop - start
-                )
-                parts.append(
-                    self._steady(times[start : start + count], values[start : start + count])
-                )
-                parts[-1].switched[0], switched, start = switched, False, start + count
+                # Any scan may show that a split bus is whole again.
+                stop = start + 1 if self._topology.sections else run.stop
+                stop = start + self._drift.room(times[start:stop]) if self._drift else stop
+                parts.append(self._steady(times[start:stop], values[start:stop]))
+                parts[-1].switched[0], self._has_switched, start = self._has_switched, False, stop
+                self._follow_switches()
         residuals = Residuals.joined(parts)
         residuals.reports.extend(reports)
         if any_of(self.trusted != self._was_trusted):
@@ -161,6 +171,13 @@ class ResidualSource:
             # With a reading to test, the estimator tells how well it knows each setting.
             readings[:, area.setting_rows] = 1.0
         estimates = self._estimate(readings, values[:, area.input_width :])
+        if sections := self._topology.sections:
+            # A gross reading has left the estimate, and a missing one was never in it.
+            absent = np.isnan(readings[0]) | (np.abs(estimates.residual[0]) > GROSS)
+            sections.add_up(readings[0], estimates, self.in_estimate & ~absent)
+            across = sections.across(estimates.states[0]) / self._noise
+            reports += self.switches.splits.follow(int(times[0]), across, self._unchecked)
+        self._gaps.add(times, readings, estimates.fitted)
         if len(roles.blind):
             estimates.residual[:, roles.blind] = np.nan
         if self._positions:
@@ -174,22 +191,50 @@ class ResidualSource:
             slack[:] = drift.slack
             if drift.is_outdated:
                 injections[:] = np.nan
-            reports += drift.update(
-                times, estimates, self.trusted, self._topology.model, self._unexplained
-            )
+            reports += self._follow_drift(drift, times, estimates)
+        if sections:
+            columns = self._usual_columns(sections.model)
+            estimates = estimates._replace(states=estimates.states[:, columns])
         return Residuals(estimates, white, slack, injections, np.zeros(len(times), bool), reports)
 
-    def _follow_switches(self) -> bool:
+    def _follow_drift(self, drift: Drift, times: Ints, estimates: Estimates) -> list[Report]:
+        """A switching's own scan may hold readings from before it, so the next one teaches."""
+        if self._has_switched:
+            estimates = estimates._replace(residual=np.full_like(estimates.residual, np.nan))
+        model = self._topology.model
+        reports = drift.update(times, estimates, self.trusted, model, self._unexplained)
+        if self._has_switched:
+            drift.hurry()
+        return reports
+
+    def _unchecked(self) -> list[str]:
+        """The area's own meters that are blind only because a bus is split."""
+        area, topology = self.area, self._topology
+        assert topology.sections
+        used = topology.in_estimate(~topology.dead & ~topology.model.is_setting)
+        blind = np.union1d(self._roles(topology).blind, topology.sections.unchecked(used))
+        return [area.meters[at].id for at in blind if area.scored[at] and area.variance[at]]
+
+    def _follow_switches(self) -> None:
         before, self._topology = self._topology, self.switches.topology
         if before is self._topology:
-            return False
-        self._estimator.switch_to(self._topology.model)
-        was, now = (each.model.network.branches.closed for each in (before, self._topology))
-        if np.array_equal(was, now):
-            return False
+            return
+        model = self._topology.model
+        if model.nodes is before.model.nodes:
+            self._estimator.switch_to(model)
+        else:
+            state = self._estimator.snapshot()["state"][state_columns(before.model, model)]
+            self._renew_estimator()
+            self._estimator.start_from(state, model)
+        self._gaps.clear()
         if self._drift:
             self._drift.hurry()
-        return True
+        self._has_switched = True
+
+    def _renew_estimator(self) -> None:
+        """For a topology with other sections, and so with other states."""
+        self._estimator = Estimator(self._topology.model, gross=GROSS, steady=True)
+        self._estimator.trusted = self.trusted
 
     def _estimate(self, readings: Floats, extra: Floats) -> Estimates:
         return self._estimator.estimate(readings, self.in_estimate)
@@ -203,14 +248,21 @@ class ResidualSource:
         model, states = self._probes(self._topology)
         injections = model.values(estimates.states, states)[:, : len(self.area.watched)].copy()
         _blank_unsure(injections, *self._at_watched, readings, estimates.residual, self.trusted)
+        if sections := self._topology.sections:
+            injections[:, np.isin(self.area.watched, sections.buses)] = np.nan
         return injections
 
-    def misplaced_branch(self, values: Floats, state: Floats) -> int | None:
-        """For one scan's values and its estimated state."""
+    def better_topology(self, values: Floats, odd: Mask) -> Finding | None:
+        """The change that explains the `odd` meters, given the values of the scan just taken."""
+        if self._has_switched:
+            return None
         readings = self.area.readings(values[None])[0] - (
             self._drift.correction if self._drift else 0
         )
-        return misplaced_branch(self.switches, readings, self.in_estimate, state)
+        mean = self._gaps.averaged(self.area.model, readings, odd)
+        state = self._estimator.snapshot()["state"]
+        trial = Trial(self._topology, state, mean, self._noise, self._believed)
+        return better_topology(self.switches, trial)
 
     def snapshot(self) -> State:
         return {
@@ -218,6 +270,8 @@ class ResidualSource:
             "switches": self.switches.snapshot(),
             "positions": self._positions and self._positions.snapshot(),
             "drift": self._drift and self._drift.snapshot(),
+            "has_switched": self._has_switched,
+            "gaps": self._gaps.snapshot(),
             "previous": self._previous.copy(),
             "was_trusted": self._was_trusted,
         }
@@ -225,7 +279,12 @@ class ResidualSource:
     def restore(self, state: State) -> None:
         self.switches.restore(state["switches"])
         self._topology = self.switches.topology
+        if self._estimator.model.nodes is not self._topology.model.nodes:
+            self._renew_estimator()
         self._estimator.model = self._topology.model
+        self._has_switched = state.get("has_switched", False)
+        if "gaps" in state:
+            self._gaps.restore(state["gaps"])
         self._estimator.restore(state["estimator"])
         if self._positions:
             self._positions.restore(state["positions"])

@@ -18,6 +18,7 @@ from gridsentry.detect.residual.recent import Recent
 from gridsentry.detect.residual.signed import Signed, SignedSettings
 from gridsentry.detect.residual.source import GROSS, Residuals
 from gridsentry.detect.residual.statistic import Scope
+from gridsentry.detect.residual.switches import Finding
 from gridsentry.grid.estimator import TWINS
 from gridsentry.grid.meters import ANGLES
 from gridsentry.state import State
@@ -31,6 +32,9 @@ _TAINTED = 0.1
 # Evidence beyond ln M: enough to tell a meter from its neighbours, and to be sure that it is bad.
 _SUSPECT = 12.0
 _CERTAIN = 40.0
+# A wrong topology spreads its evidence over many meters, so it is looked for before any is suspect:
+# when their sum passes this, and again at each such rise.
+_FIRST_LOOK, _NEXT_LOOK = 6.0, 2.0
 
 
 class Suspects:
@@ -46,6 +50,7 @@ class Suspects:
         self.recent = Recent(area.meters)
         self._aside = np.zeros(len(area.meters), bool)
         self.counted = area.scored.copy()
+        self._look_at = _FIRST_LOOK
         self._clocks: dict[str, list[int]] = {}
         for place, meter in enumerate(area.meters):
             if meter.kind in ANGLES:
@@ -66,25 +71,27 @@ class Suspects:
         """
         before = (self._source.snapshot(), self._signed.snapshot())
         residuals, statistic = self._run(times, values)
-        turning = self._first_turning(residuals)
+        turning, look_at = self._first_turning(residuals)
         if turning < len(times) > 1:
             self._rewind(before)
             return self.follow(times[: max(turning, 1)], values[: max(turning, 1)])
+        self._look_at = look_at
         if not turning:
-            branch = self._source.misplaced_branch(values[0], residuals.estimates.states[0])
-            if branch is not None:
+            gross = np.abs(residuals.estimates.residual[0]) > GROSS
+            odd = self.trusted & (gross | (self._signed.evidence[0] > self._signed.floor))
+            if finding := self._source.better_topology(values[0], odd):
                 self._rewind(before)
                 self._signed.forget(self.trusted)
-                residuals, statistic = self._run(times, values, branch)
+                residuals, statistic = self._run(times, values, finding)
         self.recent.remember(times, values, residuals)
         if not turning:
             self._suspect_more(0, np.isfinite(residuals.white[0]))
         return residuals, statistic
 
     def _run(
-        self, times: Ints, values: Floats, overruled: int | None = None
+        self, times: Ints, values: Floats, finding: Finding | None = None
     ) -> tuple[Residuals, Floats]:
-        residuals = self._source.update(times, values, overruled)
+        residuals = self._source.update(times, values, finding)
         reach = residuals.estimates.reach
         return residuals, self._signed.update(
             residuals.white, reach, self.counted, times, residuals.slack
@@ -97,11 +104,15 @@ class Suspects:
     def _has_room(self) -> bool:
         return bool(np.count_nonzero(~(self._source.trusted | self._aside)) < _MOST_SUSPECTED)
 
-    def _first_turning(self, residuals: Residuals) -> int:
-        """The first scan at which a trusted meter is gross or has strong evidence, if any."""
-        residual, strong = residuals.estimates.residual, self._signed.floor + _SUSPECT
-        first = _first_odd(residual, self._signed.evidence, strong, self.trusted)
-        return first if first < len(residual) and self._has_room() else len(residual)
+    def _first_turning(self, residuals: Residuals) -> tuple[int, float]:
+        """The first scan, if any, at which the trusted meters need a look, and the next `_look_at`.
+
+        They do when one is gross or has strong evidence, or when their summed evidence has risen.
+        """
+        residual, signed = residuals.estimates.residual, self._signed
+        if not self._has_room():
+            return len(residual), self._look_at
+        return _first_odd(residual, signed.evidence, signed.floor, self.trusted, self._look_at)
 
     def _suspect_more(self, scan: int, tested: Mask) -> None:
         source, signed = self._source, self._signed
@@ -184,6 +195,7 @@ class Suspects:
             "signed": self._signed.snapshot(),
             "recent": self.recent.snapshot(needed_from),
             "aside": self._aside.copy(),
+            "look_at": self._look_at,
         }
 
     def restore(self, state: State) -> None:
@@ -191,18 +203,24 @@ class Suspects:
         self._signed.restore(state["signed"])
         self.recent.restore(state["recent"])
         self._aside = state["aside"].copy()
+        self._look_at = state.get("look_at", _FIRST_LOOK)
         self.counted = self.area.scored & ~self._aside
 
 
 @compiled
-def _first_odd(residual: Floats, evidence: Floats, strong: float, trusted: Mask) -> int:
+def _first_odd(
+    residual: Floats, evidence: Floats, floor: float, trusted: Mask, look_at: float
+) -> tuple[int, float]:
     for scan in range(len(residual)):
-        odd = False
+        odd, notable, total = False, False, 0.0
         for meter in range(len(trusted)):
-            size = abs(residual[scan, meter])
-            odd |= trusted[meter] & (
-                (size > GROSS) | (evidence[scan, meter] >= strong) & (size >= 0)
-            )
-        if odd:
-            return scan
-    return len(residual)
+            size, excess = abs(residual[scan, meter]), evidence[scan, meter] - floor
+            odd |= trusted[meter] & ((size > GROSS) | (excess >= _SUSPECT) & (size >= 0))
+            notable |= excess > 0
+        for meter in range(len(trusted) if notable else 0):
+            if trusted[meter] and not np.isnan(residual[scan, meter]):
+                total += max(evidence[scan, meter] - floor, 0.0)
+        if odd or total >= look_at:
+            return scan, max(total + _NEXT_LOOK, _FIRST_LOOK)
+        look_at = max(min(look_at, total + _FIRST_LOOK), _FIRST_LOOK)
+    return len(residual), look_at
