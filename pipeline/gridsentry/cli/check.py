@@ -1,4 +1,9 @@
+from typing import TYPE_CHECKING, Any
+
 from gridsentry.cli.arguments import Json, SiteFolder
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_SHOWN = 12
 
@@ -9,6 +14,7 @@ def check(site: SiteFolder, json: Json = False) -> None:
     from gridsentry.cli.output import print_json, results, say
     from gridsentry.errors import some_of
     from gridsentry.jobs import load_site
+    from gridsentry.site.allowances import equipment_costs
     from gridsentry.site.check import coverage, exposure, outline, outline_text
     from gridsentry.site.plan import Plan
 
@@ -17,10 +23,15 @@ def check(site: SiteFolder, json: Json = False) -> None:
     blind, weak, unread = (
         meters[meters.status == status] for status in ("blind", "weak", "unread")
     )
-    exposed = exposure(plan)
+    exposed, equipment = exposure(plan), equipment_costs(plan)
+    taught = meters[meters.teachable > 0].sort_values("teachable", ascending=False, kind="stable")
     if json:
         listed = {"blind": list(blind.id), "weak": list(weak.id), "unread": list(unread.id)}
-        print_json({**outline(plan.site), **listed, **exposed})
+        allowed = {
+            "equipment": equipment,
+            "teachable": dict(zip(taught.id, taught.teachable, strict=True)),
+        }
+        print_json({**outline(plan.site), **listed, **exposed, **allowed})
         return
     fitted = "It is fitted." if plan.site.fit else "It has no fit yet."
     say(f"{site} is valid: {outline_text(plan.site)}. {fitted}")
@@ -48,3 +59,46 @@ def check(site: SiteFolder, json: Json = False) -> None:
         headers = ["Buses", "Meters needed", "Which"]
         results.print(table(headers, cheapest, "\nThe cheapest shifts that leave no residual"))
     say(f"Meters that would help most if added: {', '.join(exposed['add']) or 'none'}.")
+    _show_equipment(equipment)
+    _show_teachable(taught)
+
+
+def _show_equipment(equipment: list[dict[str, Any]]) -> None:
+    from gridsentry.alerts.terminal import table
+    from gridsentry.cli.output import results, say
+    from gridsentry.errors import some_of
+
+    if not equipment:
+        return
+    costliest = sorted(equipment, key=lambda each: (-len(each["passes"]), -len(each["weakened"])))
+    rows = [
+        (
+            each["name"],
+            each["levels"],
+            "" if each["moves"] is None else each["moves"],
+            each["reported_by"] or "",
+            some_of(each["weakened"]),
+        )
+        for each in costliest[:_MOST_SHOWN]
+    ]
+    headers = ["Equipment", "Positions", "Moves seen", "Reported by", "Meters it weakens"]
+    title = f"\nEquipment that is followed: the {len(rows)} costliest of {len(equipment)}"
+    results.print(table(headers, rows, title))
+    passes = [error for each in costliest for error in each["passes"]]
+    say(f"Errors on one meter that pass for a move: {'; '.join(passes) or 'none'}.")
+
+
+def _show_teachable(taught: "pd.DataFrame") -> None:
+    """`taught` has the meters' rows, the most teachable first."""
+    from gridsentry.alerts.terminal import table
+    from gridsentry.cli.output import results
+
+    rows = [
+        (unit, f"{own.teachable.median():.2g}", f"{own.teachable.max():.2g}", own.id.iloc[0])
+        for unit, own in taught.groupby("unit")
+    ]
+    if rows:
+        title = (
+            "\nErrors that pass for drift if they grow slowly enough (--json gives each meter's)"
+        )
+        results.print(table(["Unit", "Typical", "Largest", "On"], rows, title))

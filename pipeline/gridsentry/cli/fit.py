@@ -18,7 +18,8 @@ def fit(
     """Learn scan intervals, calibration and thresholds from clean history."""
     from gridsentry import jobs
     from gridsentry.cli.output import print_json, progress_bar, say
-    from gridsentry.site.check import moved_most
+    from gridsentry.errors import some_of
+    from gridsentry.site.check import moved_most, moves_seen
     from gridsentry.times import SECOND, format_duration
 
     opened, between = jobs.reading(jobs.load_site(site, with_fit=False), reading.flags(locals()))
@@ -28,7 +29,7 @@ def fit(
     guessed = {
         name: plan.curve(name).is_extrapolated(plan.period_in_scans) for name in plan.thresholds
     }
-    lines, meters = moved_most(plan)
+    (lines, meters), moves = moved_most(plan), moves_seen(plan)
     if json:
         print_json(
             {
@@ -37,6 +38,7 @@ def fit(
                 "extrapolated": guessed,
                 "reactance_corrections": lines,
                 "gain_corrections": meters,
+                "equipment_moves": moves,
             }
         )
         return
@@ -49,3 +51,6 @@ def fit(
         listed = ", ".join(f"{name} {change:+.1%}" for name, change in changes.items())
         if changes:
             say(f"{what} that moved most: {listed}.")
+    if moves:
+        counted = [f"{name} ({count})" for name, count in moves.items()]
+        say(f"Equipment that moved, and how often: {some_of(counted)}.")

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gridsentry.grid.exposure import WEAK, Exposure
+from gridsentry.grid.settings import name_of
 from gridsentry.grid.tracking import BLIND
+from gridsentry.site.allowances import teachable, visible_if_held
 from gridsentry.site.folder import Site
 from gridsentry.site.plan import Plan
 
@@ -21,6 +23,8 @@ def coverage(plan: Plan) -> pd.DataFrame:
     visible: the share of an error's variance that shows in the meter's own residual.
     one_sigma_error: the error, in `unit`, that moves that residual by one sigma.
     status: "checked", "weak", "blind" (nothing checks it) or "unread" (by any detector).
+    visible_if_held: what `visible` would be if no tap or bank could move.
+    teachable: the largest error, in `unit`, that passes for drift if it grows slowly enough.
     """
     meters = plan.site.meters
     visible = np.full(len(meters), np.nan)
@@ -30,7 +34,14 @@ def coverage(plan: Plan) -> pd.DataFrame:
     alone = [
         m for lane in plan.lanes for n, at in lane.units for m in plan.site.units[n][at].meters
     ]
-    otherwise = (plan.site.is_status | np.isin(range(len(meters)), alone)) & np.isnan(visible)
+    reported = [
+        lane.meters[lane.positions][plan.area(lane).reports.equipment >= 0]
+        for lane in plan.scoring_lanes
+    ]
+    otherwise = plan.site.is_status | np.isin(
+        range(len(meters)), np.concatenate([alone, *reported])
+    )
+    otherwise &= np.isnan(visible) & ~plan.site.excused
     faults = [otherwise, np.isnan(visible), visible < BLIND, visible < WEAK]
     reach = np.sqrt(np.where(visible < BLIND, np.nan, visible))
     return pd.DataFrame(
@@ -41,6 +52,8 @@ def coverage(plan: Plan) -> pd.DataFrame:
             "visible": visible,
             "one_sigma_error": np.array([meter.sigma for meter in meters]) / reach,
             "unit": [meter.unit for meter in meters],
+            "visible_if_held": visible_if_held(plan),
+            "teachable": teachable(plan),
         }
     )
 
@@ -71,6 +84,16 @@ def moved_most(plan: Plan) -> tuple[dict[str, float], dict[str, float]]:
         {site.network.branch_name(line): float(reactance[line]) for line in lines},
         {site.ids[meter]: float(gain[meter]) for meter in meters},
     )
+
+
+def moves_seen(plan: Plan) -> dict[str, int]:
+    """How often each piece of equipment moved in the history, if it did."""
+    counts = (
+        zip(plan.calibration.equipment, plan.calibration.moves, strict=False)
+        if plan.scoring_lanes
+        else ()
+    )
+    return {name_of(plan.site.network, each): count for each, count in counts if count}
 
 
 def outline(site: Site) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from gridsentry.arrays import Floats, Ints, Mask, Singles, compiled, inlined
 from gridsentry.detect.base import DATA_QUALITY, Report
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.envelope import DRAWS, SEASONAL, UNCALIBRATED, WIND, Envelope
+from gridsentry.grid.estimator import Estimator
 from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.tracking import Estimates
 from gridsentry.state import State
@@ -45,7 +46,7 @@ _STALE_WORDING = (
     _BASELINE,
     _VARIANCE, # of the baseline
     _HEAT,     # what the lines' heating adds to the reading
-    _SLACK_OF, # in sigmas of the standardised residual
+    _SLACK_OF, # in sigmas of the whitened residual
     _FOLLOWED, # how far outside the history's range the baseline was learned, per unit
     _COUNT,    # of the residuals since the last revision
     _TOTAL,    # their sum
@@ -55,6 +56,17 @@ _STALE_WORDING = (
 # fmt: on
 
 Unexplained = Callable[[Floats], tuple[Floats, Mask]]
+
+
+def baseline_limits(area: AreaModel, values: Floats) -> Floats:
+    """How far each meter's baseline may go, in its sigmas, given one scan of the area's input."""
+    if not area.heating:
+        return np.zeros(len(area.meters))
+    estimator = Estimator(area.model)
+    found, usual = estimator.estimate(area.readings(values[None])), np.zeros(len(area.meters))
+    effects = Envelope(area, area.model).effects(found.states[0], found.fitted[0], usual, SEASONAL)
+    limits: Floats = LIMIT * np.sqrt(np.mean(estimator.unexplained(effects)[0][1:] ** 2, axis=0))
+    return limits
 
 
 class Drift:
@@ -104,7 +116,7 @@ class Drift:
 
     @property
     def slack(self) -> Floats:
-        """The offset of each standardised residual that counts as clean."""
+        """The offset of each whitened residual that counts as clean."""
         slack: Floats = self._memory[_SLACK_OF]
         return slack
 
@@ -272,5 +284,8 @@ def _filter(
         memory[_BASELINE, meter] = min(max(baseline, -limit), limit)
         # Some of the change may have come too late to show in these scans.
         memory[_VARIANCE, meter] = variance = min(variance + moved / 2, widest)
-        memory[_SLACK_OF, meter] = _SLACK * math.sqrt(variance) / (reach * noise[0][meter])
+        # Whitening shrinks a lasting offset, and so its slack.
+        scale, correlation = noise[0][meter], noise[1][meter]
+        whitened = variance * (1 - correlation) / (1 + correlation)
+        memory[_SLACK_OF, meter] = _SLACK * math.sqrt(whitened) / (reach * scale)
     memory[_COUNT:] = 0.0
