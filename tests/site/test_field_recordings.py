@@ -32,3 +32,33 @@ def test_every_attack_is_raised_in_time_named_and_cleared(field_data, tmp_path, 
         assert 1 <= delay <= SCANS_ALLOWED[name][attack["kind"]]
         assert alarm["suspects"][0]["id"] in attack["meters"]
         assert 0 < (cleared[alarm["episode"]] - pd.Timestamp(attack["end"])) / SCAN <= 200
+
+
+def operated(field_data, site, name, meters, recording):
+    """The episodes of a recording, each as its list of alarms."""
+    folder = field_data / "recordings" / name
+    cli("init", field_data / "cases/RTS_GMLC.m", "--meters", folder / meters, "-o", site)
+    fitted = cli("fit", site, folder / "history.csv.gz", "--json")
+    assert "warning" not in fitted.stderr
+    assert len(json_lines(fitted)[0]["equipment_moves"]) == 19
+    episodes = {}
+    for alarm in json_lines(cli("replay", site, folder / recording, "--json")):
+        episodes.setdefault(alarm["episode"], []).append(alarm)
+    return list(episodes.values())
+
+
+@pytest.mark.parametrize("meters", ["meters.csv", slow("meters-told.csv")])
+def test_an_operated_grid_gives_its_attacks_and_nothing_else(field_data, tmp_path, meters):
+    episodes = operated(field_data, tmp_path / "site", "rts-operated", meters, "attacked.csv.gz")
+    attacks = json.loads((field_data / "recordings/rts-operated/truth.json").read_text())
+    for (raised, *_, cleared), attack in zip(episodes, attacks, strict=True):
+        delay = (pd.Timestamp(raised["time"]) - pd.Timestamp(attack["start"])) / SCAN + 1
+        assert 1 <= delay <= (60 if attack["kind"] == "ramp" else 15)
+        assert raised["suspects"][0]["id"] in attack["meters"]
+        assert cleared["state"] == "cleared"
+        assert 0 < (pd.Timestamp(cleared["time"]) - pd.Timestamp(attack["end"])) / SCAN <= 20
+
+
+@pytest.mark.parametrize("meters", [slow("meters.csv"), "meters-told.csv"])
+def test_a_summer_fit_is_quiet_in_autumn(field_data, tmp_path, meters):
+    assert operated(field_data, tmp_path / "site", "rts-autumn", meters, "clean.csv.gz") == []

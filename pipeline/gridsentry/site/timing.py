@@ -142,12 +142,27 @@ def _own_interval(times: Ints, changes: Mask) -> float:
     if len(times) < 2:
         return np.nan
     # An export may repeat a slow meter's value on every row, so the changes tell its rate.
-    changed = times[1:][changes]
-    gaps = np.diff(changed if len(changed) > 20 else times)
-    if len(changed) > 20 and np.quantile(gaps, 0.05) < 1.5 * np.median(np.diff(times)):
-        gaps = np.diff(times)
+    gaps, between_changes = np.diff(times), np.diff(times[1:][changes])
+    if len(between_changes) >= 20:
+        polls = _between_polls(between_changes)
+        if len(polls) and np.quantile(polls, 0.05) >= 1.5 * np.median(gaps):
+            gaps = polls
     usual = float(np.median(gaps))
     return float(gaps[np.abs(gaps - usual) <= 0.5 * usual].mean()) if len(gaps) > 2 else usual
+
+
+def _between_polls(gaps: Ints) -> Ints:
+    """Those gaps between a value's changes that are one poll long.
+
+    There are none where the changes keep no rhythm: then a deadband is what holds the value.
+    """
+    shortest, longest = np.quantile(gaps, [0.05, 0.9])
+    if longest <= 2.5 * shortest:
+        return gaps
+    single = gaps[gaps < 1.4 * shortest]
+    polls = gaps / single.mean()
+    in_rhythm = np.mean(np.abs(polls - np.rint(polls)) < 0.15) > 0.9
+    return single if in_rhythm else single[:0]
 
 
 def _rounded(interval: float) -> float:

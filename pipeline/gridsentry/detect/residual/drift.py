@@ -15,7 +15,14 @@ import numpy as np
 from gridsentry.arrays import Floats, Ints, Mask, Singles, compiled, inlined
 from gridsentry.detect.base import DATA_QUALITY, Report
 from gridsentry.detect.residual.area_model import AreaModel
-from gridsentry.detect.residual.envelope import DRAWS, SEASONAL, UNCALIBRATED, WIND, Envelope
+from gridsentry.detect.residual.envelope import (
+    DRAWS,
+    SEASONAL,
+    UNCALIBRATED,
+    WIND,
+    Conditions,
+    Envelope,
+)
 from gridsentry.grid.estimator import Estimator
 from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.tracking import Estimates
@@ -29,12 +36,20 @@ _WANDER_TIME, _WIND_TIME = DAY, 2 * HOUR
 _SLACK, _GATE = 1.5, 3.0
 # The baseline is revised after this long, within these numbers of scans.
 _REVISED_EVERY, _FEWEST_SCANS, _MOST_SCANS = 8 * MINUTE, 16, 64
+_THERMAL_LAG = 15 * MINUTE
 # After a gap this long, nothing is known of the baselines.
 _LONG_GAP = HOUR
 # The mean square of the residuals, in seasonal envelopes, at which a fit is stale and sound again.
-_STALE, _SOUND = 1.5, 0.7
-# So many meters' misfit is never staleness. An envelope under this many sigmas tells nothing.
-_FEW_METERS, _LEAST_ENVELOPE = 2, 0.02
+_WILDLY_STALE, _STALE, _SOUND = 1.5, 0.6, 0.3
+# A fit is stale too when this share of the baselines can follow no further.
+_MOST_AT_LIMIT = 0.01
+# It must look so at this many revisions in a row, since a switching can upset one or two.
+_STALE_REVISIONS = 4
+# For so many scans after a start, the fit may yet prove stale, so the slack is this much wider.
+_FIRST_SCANS, _FIRST_SLACK = 8, 2.0
+# So many meters' misfit is never staleness, and each counts for at most this much. An envelope under
+# this many sigmas tells nothing.
+_FEW, _CAP, _LEAST_ENVELOPE = 3, 4.0, 0.02
 _STALE_WORDING = (
     "The fit has gone stale: many meters are further from it than seasons and drift explain."
     " Small errors now pass unseen, so run `gridsentry fit` on recent, clean history"
@@ -64,7 +79,9 @@ def baseline_limits(area: AreaModel, values: Floats) -> Floats:
         return np.zeros(len(area.meters))
     estimator = Estimator(area.model)
     found, usual = estimator.estimate(area.readings(values[None])), np.zeros(len(area.meters))
-    effects = Envelope(area, area.model).effects(found.states[0], found.fitted[0], usual, SEASONAL)
+    envelope = Envelope(area, area.model)
+    slopes = envelope.slopes_at(found.states[0])
+    effects = envelope.effects(Conditions(slopes, slopes.loading, found.fitted[0], usual), SEASONAL)
     limits: Floats = LIMIT * np.sqrt(np.mean(estimator.unexplained(effects)[0][1:] ** 2, axis=0))
     return limits
 
@@ -78,20 +95,23 @@ class Drift:
         self._usual_scans = int(np.clip(_REVISED_EVERY / area.interval, _FEWEST_SCANS, _MOST_SCANS))
         self._memory = np.zeros((_FIELDS, count))
         self._draws = np.zeros((DRAWS, count), np.float32)
+        # Each terminal's loading at the last revision, and its conductor's warmth then.
+        self._loadings = np.zeros((2, 0))
         self._revised_at = self._last_time = NEVER
-        self._is_stale = False
+        self._is_stale, self._stale_run = False, 0
         self._start_afresh()
 
     def _start_afresh(self) -> None:
         """The first scan gives the operating point, and until then no residual is believed."""
         self._memory[:] = self._draws[:] = 0
         self._memory[_SLACK_OF] = np.inf
-        self._scans, self._due, self._waited = 0, 1, 0
+        self._scans = 0
+        self.hurry()
 
     def hurry(self) -> None:
-        """The grid has switched, so revise after the next scan."""
+        """The grid has switched. Revise after the next scan, and then after 1, 2, 4 and so on."""
         self._memory[_COUNT:] = 0
-        self._due, self._waited = 1, 0
+        self._settled, self._due, self._waited = 0, 1, 0
 
     def room(self, times: Ints) -> int:
         """How many of these scans come before the next revision, or before a long gap."""
@@ -103,8 +123,8 @@ class Drift:
 
     @property
     def is_outdated(self) -> bool:
-        """True just after a start or a switching, when the heating is not yet known."""
-        return self._due == 1
+        """True just after a start or a switching, which a status may report a scan early."""
+        return self._settled < 2
 
     @property
     def correction(self) -> Floats:
@@ -117,7 +137,9 @@ class Drift:
     @property
     def slack(self) -> Floats:
         """The offset of each whitened residual that counts as clean."""
-        slack: Floats = self._memory[_SLACK_OF]
+        slack: Floats = self._memory[_SLACK_OF] * (
+            _FIRST_SLACK if self._scans < _FIRST_SCANS else 1
+        )
         return slack
 
     @property
@@ -142,9 +164,14 @@ class Drift:
             self._due += 1
             return []
         was_stale = self._is_stale
-        self._revise(estimates, trusted & self._area.follows_drift, model, unexplained)
-        self._scans += self._waited
-        self._due, self._waited = min(self._scans, self._usual_scans), 0
+        self._revise(
+            estimates,
+            trusted & (self._area.follows_drift and not self.is_outdated),
+            model,
+            unexplained,
+        )
+        self._scans, self._settled = self._scans + self._waited, self._settled + self._waited
+        self._due, self._waited = min(self._settled, self._usual_scans), 0
         self._revised_at = self._last_time
         if was_stale == self._is_stale:
             return []
@@ -158,29 +185,66 @@ class Drift:
         model: MeasurementModel,
         unexplained: Unexplained,
     ) -> None:
-        state, fitted = estimates.states[-1], estimates.fitted[-1]
-        conditioning, memory = self._area.conditioning, self._memory
+        conditioning, memory, envelope = (
+            self._area.conditioning,
+            self._memory,
+            self._envelopes(model),
+        )
+        slopes, fitted = envelope.slopes_at(estimates.states[-1]), estimates.fitted[-1]
         memory[_FOLLOWED] = conditioning.outside(fitted)
-        effects = partial(self._envelopes(model).effects, state, fitted, memory[_FOLLOWED])
-        seasonal, used = unexplained(np.vstack([effects(SEASONAL), memory[_BASELINE]]))
-        noise = (conditioning.scale, conditioning.correlation)
-        # A sudden change is no staleness, so the residuals count only while nothing else is known.
-        is_new = self._scans < self._usual_scans
-        misfit = _misfit(memory, seasonal, used, noise, is_new)
-        self._is_stale = misfit > _STALE or (self._is_stale and (is_new or misfit > _SOUND))
-        possible = unexplained(effects(UNCALIBRATED))[0] if self._is_stale else seasonal
         elapsed = float(self._last_time - self._revised_at) if self._scans else 0.0
+        # The conductors have been heading for the loading of the last revision.
+        loading, warmth = self._loadings if self._scans else (slopes.loading, slopes.loading)
+        warmth = loading + (warmth - loading) * math.exp(-elapsed / _THERMAL_LAG)
+        self._loadings = np.array([slopes.loading, warmth])
+        now = Conditions(slopes, warmth, fitted, memory[_FOLLOWED])
+        seasonal, used = unexplained(
+            np.vstack([envelope.effects(now, SEASONAL), memory[_BASELINE]])
+        )
+        noise = (conditioning.scale, conditioning.correlation)
+        self._judge_fit(seasonal, used, noise)
+        possible = (
+            unexplained(envelope.effects(now, UNCALIBRATED))[0] if self._is_stale else seasonal
+        )
         _filter(memory, self._draws, (seasonal, possible, used, learning), noise, elapsed)
 
+    def _judge_fit(self, seasonal: Floats, used: Mask, noise: tuple[Floats, Floats]) -> None:
+        """A sudden change is no staleness, so the residuals count only until baselines are known."""
+        is_new = self._scans < 4 * self._usual_scans
+        misfit, at_limit = _misfit(self._memory, seasonal, used, noise, is_new)
+        if self._scans < _FIRST_SCANS:
+            # False meters have not yet left the estimate, and still taint their neighbours.
+            self._is_stale |= self._scans > 0 and misfit > _WILDLY_STALE
+        elif is_new:
+            self._is_stale |= misfit > _STALE
+        else:
+            looks_stale = misfit > _STALE or at_limit > _MOST_AT_LIMIT
+            self._stale_run = self._stale_run + 1 if looks_stale else 0
+            self._is_stale |= self._stale_run >= _STALE_REVISIONS
+            self._is_stale &= misfit > _SOUND or at_limit > 0
+
     def snapshot(self) -> State:
-        counts = [self._scans, self._due, self._waited, self._revised_at, self._last_time]
-        arrays = {"memory": self._memory.copy(), "draws": self._draws.copy()}
-        return {**arrays, "counts": counts, "is_stale": self._is_stale}
+        counts = [
+            self._scans,
+            self._settled,
+            self._due,
+            self._waited,
+            self._revised_at,
+            self._last_time,
+        ]
+        arrays = {
+            "memory": self._memory.copy(),
+            "draws": self._draws.copy(),
+            "loadings": self._loadings,
+        }
+        return {**arrays, "counts": counts, "stale": [self._is_stale, self._stale_run]}
 
     def restore(self, state: State) -> None:
         self._memory[:], self._draws[:] = state["memory"], state["draws"]
-        self._scans, self._due, self._waited, self._revised_at, self._last_time = state["counts"]
-        self._is_stale = state["is_stale"]
+        self._scans, self._settled, self._due, self._waited, self._revised_at, self._last_time = (
+            state["counts"]
+        )
+        self._loadings, (self._is_stale, self._stale_run) = state["loadings"], state["stale"]
 
 
 @compiled
@@ -219,25 +283,33 @@ def _mean_square(effects: Floats, meter: int) -> float:
 @compiled
 def _misfit(
     memory: Floats, seasonal: Floats, used: Mask, noise: tuple[Floats, Floats], is_new: bool
-) -> float:
-    """The mean square of the meters' lasting errors, in envelopes, less what chance could add."""
-    total = meters = chance = 0.0
+) -> tuple[float, float]:
+    """Two measures of how far an area's lasting errors are from its fit, in seasonal envelopes.
+
+    One is their mean square, less what chance could add. The other is the share of the meters
+    whose baselines are at their limit. Both leave room for a few false meters.
+    """
+    total = weight = chance = meters = at_limit = 0.0
     for meter in range(len(used)):
         count = memory[_COUNT, meter]
-        if not (count and used[meter]):
+        if not count:
             continue
-        error, variance = memory[_BASELINE, meter], _mean_square(seasonal, meter)
+        variance = _mean_square(seasonal, meter) * _as_if_used(memory, used, meter) ** 2
         if variance < _LEAST_ENVELOPE**2:
             continue
+        meters += 1
+        at_limit += memory[_BASELINE, meter] ** 2 > 0.9 * LIMIT**2 * variance
+        if not used[meter]:
+            continue
+        error, unsure = seasonal[-1, meter], 0.0
         if is_new:
             error += memory[_TOTAL, meter] * memory[_REACH, meter] / count**2
-            error += memory[_HEAT, meter] - seasonal[0, meter]
             unsure = _noise_of_mean(memory, noise, meter)
-            variance += unsure
-            chance += 4 * (unsure / variance) ** 2
-        # Capped, so that a few false meters cannot make the whole fit look stale.
-        total, meters = total + min(error**2 / variance, LIMIT**2), meters + 1
-    return (total - 3 * math.sqrt(chance) - _FEW_METERS * LIMIT**2) / max(meters, 1.0)
+        share = variance / (variance + unsure)
+        total += min(error**2 / (variance + unsure), _CAP) - (1 - share)
+        weight, chance = weight + share, chance + 2 * (1 - share) ** 2
+    misfit = (total - 2 * math.sqrt(chance) - _FEW * _CAP) / max(weight, 1.0)
+    return misfit, (at_limit - _FEW) / max(meters, 1.0)
 
 
 @compiled
@@ -275,7 +347,6 @@ def _filter(
         # The estimate takes up a part of the baselines, which must not be learned a second time.
         taken_up = baseline - seasonal[-1, meter] if used[meter] else 0.0
         surprise = memory[_TOTAL, meter] / count * reach - taken_up
-        surprise -= warmed * inside if memory[_SLACK_OF, meter] == math.inf else 0.0
         expected = variance + _noise_of_mean(memory, noise, meter)
         # The larger a surprise is beyond the gate, the less the baseline moves.
         gain = learning[meter] * variance / max(expected, (surprise / _GATE) ** 2)

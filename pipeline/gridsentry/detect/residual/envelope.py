@@ -7,13 +7,13 @@ import numpy as np
 from gridsentry.arrays import Floats, Ints, compiled
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.grid.equations import ANGLE
-from gridsentry.grid.model import MeasurementModel, Terminals
-from gridsentry.grid.sensitivity import RESISTANCE, LineSensitivity
+from gridsentry.grid.model import MeasurementModel
+from gridsentry.grid.sensitivity import RESISTANCE, LineSensitivity, Slopes
 
 DRAWS = 24
 # Heating is extrapolated up to this many times the history's highest squared current.
-HOTTEST = 2.25
-# The wind and a conductor's thermal lag make its heating unsure by this share.
+_HOTTEST = 2.25
+# The wind makes a conductor's heating unsure by this share.
 WIND = 0.3
 # The share of a flow outside the history's range that the calibration may get wrong.
 _NOVEL_FLOW = 0.01
@@ -32,9 +32,22 @@ class Spreads(NamedTuple):
 
 
 # Between a history and any later season. A resistance moves by 10% for 25 degrees Celsius.
-SEASONAL = Spreads(0.1, 0.005, 0.005, 0.0015, 0.1)
+SEASONAL = Spreads(0.1, 0.003, 0.005, 0.0025, 0.1)
 # Between a case and the real grid, which is all that a stale fit can count on.
-UNCALIBRATED = Spreads(0.15, 0.03, 0.03, 0.005, 0.5)
+UNCALIBRATED = Spreads(0.15, 0.03, 0.03, 0.008, 0.5)
+
+
+class Conditions(NamedTuple):
+    """An operating point.
+
+    warmth: each terminal's loading of late, which its conductor's temperature still shows.
+    novel: how far each `fitted` value lies outside the history's range.
+    """
+
+    slopes: Slopes
+    warmth: Floats
+    fitted: Floats
+    novel: Floats
 
 
 class Envelope:
@@ -59,30 +72,36 @@ class Envelope:
         self._rise = area.heating.rise[model.terminals.branch]
         self._hottest = area.heating.loading[model.terminals.branch]
 
-    def effects(self, state: Floats, fitted: Floats, novel: Floats, spreads: Spreads) -> Floats:
-        """(1 + `DRAWS`, meters) in sigmas: the heating that the fit expects, and then each draw.
+    def slopes_at(self, state: Floats) -> Slopes:
+        """With each loading as a share of the history's highest."""
+        by, loading = self._lines.at(state)
+        return Slopes(by, loading / self._hottest)
 
-        `novel` is how far each fitted value lies outside the history's range.
-        """
-        slopes = self._lines.at(state)
+    def effects(self, now: Conditions, spreads: Spreads) -> Floats:
+        """(1 + `DRAWS`, meters) in sigmas: the heating that the fit expects, and then each draw."""
+        loading = now.slopes.loading
+        # Until the next revision, a conductor's temperature is about halfway to its new level.
+        risen = self._rise * np.minimum((loading + now.warmth) / 2, _HOTTEST)
+        unseen = _NOVEL_HEAT * np.maximum(loading - 1, 0)
+        lagging = (np.abs(self._rise) + _NOVEL_HEAT) * np.abs(loading - now.warmth)
+        resistance = spreads.resistance + np.minimum(WIND * np.abs(risen) + unseen + lagging, 1.0)
         return _effects(
-            (self._lines.terminals, self._branch_of, slopes.by, slopes.loading / self._hottest),
-            (self._rise, self._line_signs, self._meter_signs),
-            (fitted, novel, self._area.model.equations.precision),
+            (self._lines.terminals.reader, self._branch_of, now.slopes.by, risen, resistance),
+            (self._line_signs, self._meter_signs),
+            (now.fitted, now.novel, self._area.model.equations.precision),
             spreads,
         )
 
 
 @compiled
 def _effects(
-    lines: tuple[Terminals, Ints, Floats, Floats],
-    draws: tuple[Floats, Floats, Floats],
+    lines: tuple[Ints, Ints, Floats, Floats, Floats],
+    signs: tuple[Floats, Floats],
     meters: tuple[Floats, Floats, Floats],
     spreads: Spreads,
 ) -> Floats:
-    terminals, branch_of, slopes, loading = lines
-    rise, line_signs, meter_signs = draws
-    fitted, novel, precision = meters
+    reader, branch_of, slopes, risen, resistance = lines
+    (line_signs, meter_signs), (fitted, novel, precision) = signs, meters
     effects = np.zeros((1 + DRAWS, len(fitted)))
     for draw in range(DRAWS):
         for meter in range(len(fitted)):
@@ -91,15 +110,11 @@ def _effects(
                 + meter_signs[1, draw, meter] * spreads.offset
                 + meter_signs[2, draw, meter] * _NOVEL_FLOW * novel[meter]
             )
-    for at in range(len(loading)):
-        meter, signs = terminals.reader[at], line_signs[branch_of[at]]
-        heat = slopes[RESISTANCE, at] * precision[meter]
-        risen = rise[at] * min(loading[at], HOTTEST)
-        effects[0, meter] += heat * risen
-        unseen = WIND * abs(risen) + _NOVEL_HEAT * min(max(loading[at] - 1, 0.0), 2 * HOTTEST)
-        for part in range(3):
-            spread = (spreads.resistance + unseen, spreads.reactance, spreads.charging)[part]
+    for at in range(len(reader)):
+        meter = reader[at]
+        effects[0, meter] += slopes[RESISTANCE, at] * precision[meter] * risen[at]
+        for part, spread in enumerate((resistance[at], spreads.reactance, spreads.charging)):
             size = slopes[part, at] * precision[meter] * spread
             for draw in range(DRAWS):
-                effects[1 + draw, meter] += size * signs[part, draw]
+                effects[1 + draw, meter] += size * line_signs[branch_of[at], part, draw]
     return effects

@@ -23,6 +23,8 @@ from gridsentry.times import MINUTE, NEVER
 _LONGEST_WINDOW = 2 * MINUTE
 _LEAST_DIFFERENCES = 50
 _MOST_MODES = 4
+# Fewer large changes than this may be one step of load, and say nothing of a bus's habits.
+_FEWEST_IN_TAIL = 16
 _QUIET_SCANS = 10
 # In usual changes: a pass that moves all the buses together by less than this is the last.
 _SETTLED = 0.1
@@ -168,6 +170,14 @@ def _mad(values: Floats) -> Floats:
     return np.where(enough, 1.4826 * column_medians(np.abs(values)), np.nan)
 
 
+def _tail(values: Floats) -> Floats:
+    """Each column's sigma by its largest hundredth: a plant stands still for long, and then ramps."""
+    sizes, count = np.sort(np.abs(values), axis=0), np.isfinite(values).sum(axis=0)
+    rows = np.maximum(np.minimum(0.99 * count, count - _FEWEST_IN_TAIL), 0).astype(np.int64)
+    tail: Floats = sizes[rows, np.arange(len(count))] / 2.58
+    return tail
+
+
 def learn_habits(history: Residuals, interval: float) -> list[Habits]:
     """For windows of 1, 4, 16, ... scans up to two minutes, as far as the history allows."""
     habits, scans, buses = list[Habits](), 1, history.injections.shape[1]
@@ -182,7 +192,7 @@ def learn_habits(history: Residuals, interval: float) -> list[Habits]:
         sample = np.nan_to_num(np.clip(changes / usual, -4, 4))
         modes = np.linalg.eigh(sample.T @ sample)[1].T[::-1][: min(_MOST_MODES, buses // 6)].copy()
         _take_out_modes(changes, usual, modes)
-        spread = np.maximum(_mad(changes), 0.1)
+        spread = np.maximum(_mad(changes), np.maximum(_tail(changes), 0.1))
         habits.append(Habits(scans, usual, modes, spread))
         scans *= 4
     return habits
