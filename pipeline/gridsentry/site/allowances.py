@@ -44,7 +44,7 @@ def teachable(plan: Plan) -> Floats:
 
 
 def visible_if_held(plan: Plan) -> Floats:
-    """For each meter: the share of an error's variance that would show if no equipment could move."""
+    """For each meter: the share of an error's variance that would show if nothing could move."""
     visible = np.full(len(plan.site.meters), np.nan)
     for lane in _lanes(plan):
         area = plan.area(lane)
@@ -96,7 +96,7 @@ def _weakened(area: AreaModel) -> list[list[str]]:
 
 
 def _witness_errors(area: AreaModel) -> list[tuple[int, int, float]]:
-    """Each witness, its equipment, and the error in sigmas that looks like a move of 1 in its state."""
+    """Each witness, its equipment, and its error in sigmas that moves that state by 1."""
     witnesses = area.witnesses
     spread = SETTING_SIGMA * np.sqrt(1 + area.projection.leverage[area.setting_rows])
     per_state = 1 / (spread[witnesses.equipment] * np.abs(witnesses.reach))

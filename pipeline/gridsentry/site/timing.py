@@ -159,7 +159,7 @@ def _between_polls(gaps: Ints) -> Ints:
     shortest, longest = np.quantile(gaps, [0.05, 0.9])
     if longest <= 2.5 * shortest:
         return gaps
-    single = gaps[gaps < 1.4 * shortest]
+    single: Ints = gaps[gaps < 1.4 * shortest]
     polls = gaps / single.mean()
     in_rhythm = np.mean(np.abs(polls - np.rint(polls)) < 0.15) > 0.9
     return single if in_rhythm else single[:0]

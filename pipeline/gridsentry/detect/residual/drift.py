@@ -8,12 +8,13 @@ no more. What the filter is unsure of becomes slack for the CUSUMs.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints, Mask, Singles, compiled, inlined
-from gridsentry.detect.base import DATA_QUALITY, Report
+from gridsentry.detect.base import Report
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.envelope import (
     DRAWS,
@@ -23,6 +24,7 @@ from gridsentry.detect.residual.envelope import (
     Conditions,
     Envelope,
 )
+from gridsentry.detect.residual.staleness import FIRST_SCANS, LastingErrors, Staleness
 from gridsentry.grid.estimator import Estimator
 from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.tracking import Estimates
@@ -39,21 +41,8 @@ _REVISED_EVERY, _FEWEST_SCANS, _MOST_SCANS = 8 * MINUTE, 16, 64
 _THERMAL_LAG = 15 * MINUTE
 # After a gap this long, nothing is known of the baselines.
 _LONG_GAP = HOUR
-# The mean square of the residuals, in seasonal envelopes, at which a fit is stale and sound again.
-_WILDLY_STALE, _STALE, _SOUND = 1.5, 0.6, 0.3
-# A fit is stale too when this share of the baselines can follow no further.
-_MOST_AT_LIMIT = 0.01
-# It must look so at this many revisions in a row, since a switching can upset one or two.
-_STALE_REVISIONS = 4
-# For so many scans after a start, the fit may yet prove stale, so the slack is this much wider.
-_FIRST_SCANS, _FIRST_SLACK = 8, 2.0
-# So many meters' misfit is never staleness, and each counts for at most this much. An envelope under
-# this many sigmas tells nothing.
-_FEW, _CAP, _LEAST_ENVELOPE = 3, 4.0, 0.02
-_STALE_WORDING = (
-    "The fit has gone stale: many meters are further from it than seasons and drift explain."
-    " Small errors now pass unseen, so run `gridsentry fit` on recent, clean history"
-)
+# For a few scans after a start the fit may yet prove stale, so the slack is this much wider.
+_FIRST_SLACK = 2.0
 
 # What is remembered of each meter, in its sigmas.
 # fmt: off
@@ -86,64 +75,76 @@ def baseline_limits(area: AreaModel, values: Floats) -> Floats:
     return limits
 
 
+@dataclass
+class _Clock:
+    """When the baselines are next revised: after `due` scans, of which `waited` have come.
+
+    scans, settled: those up to the last revision, since the start and since the last switching.
+    """
+
+    scans: int = 0
+    settled: int = 0
+    due: int = 1
+    waited: int = 0
+    revised_at: int = NEVER
+    last_time: int = NEVER
+
+
 class Drift:
     """An area's baselines. They feed back into the estimate, so they move at set scan counts."""
 
     def __init__(self, area: AreaModel) -> None:
-        self._area, count = area, len(area.meters)
+        self._area = area
         self._envelopes = lru_cache(maxsize=2)(partial(Envelope, area))
         self._usual_scans = int(np.clip(_REVISED_EVERY / area.interval, _FEWEST_SCANS, _MOST_SCANS))
-        self._memory = np.zeros((_FIELDS, count))
-        self._draws = np.zeros((DRAWS, count), np.float32)
-        # Each terminal's loading at the last revision, and its conductor's warmth then.
-        self._loadings = np.zeros((2, 0))
-        self._revised_at = self._last_time = NEVER
-        self._is_stale, self._stale_run = False, 0
+        self._long_gap = max(_LONG_GAP, 2 * area.interval)
+        self._staleness = Staleness()
         self._start_afresh()
 
     def _start_afresh(self) -> None:
         """The first scan gives the operating point, and until then no residual is believed."""
-        self._memory[:] = self._draws[:] = 0
+        self._clock = _Clock()
+        self._memory = np.zeros((_FIELDS, len(self._area.meters)))
         self._memory[_SLACK_OF] = np.inf
-        self._scans = 0
-        self.hurry()
+        self._draws = np.zeros((DRAWS, len(self._area.meters)), np.float32)
+        # Each terminal's loading at the last revision, and its conductor's warmth then.
+        self._loadings = np.zeros((2, 0))
 
     def hurry(self) -> None:
         """The grid has switched. Revise after the next scan, and then after 1, 2, 4 and so on."""
         self._memory[_COUNT:] = 0
-        self._settled, self._due, self._waited = 0, 1, 0
+        self._clock = replace(self._clock, settled=0, due=1, waited=0)
 
     def room(self, times: Ints) -> int:
         """How many of these scans come before the next revision, or before a long gap."""
-        if times[0] - self._last_time > max(_LONG_GAP, 2 * self._area.interval):
+        if times[0] - self._clock.last_time > self._long_gap:
             self._start_afresh()
-        times = times[: self._due - self._waited]
-        gaps = np.flatnonzero(np.diff(times) > max(_LONG_GAP, 2 * self._area.interval))
-        return int(gaps[0]) + 1 if len(gaps) else len(times)
+        times = times[: self._clock.due - self._clock.waited]
+        if times[-1] - times[0] <= self._long_gap:
+            return len(times)
+        return int(np.r_[np.diff(times) > self._long_gap, True].argmax()) + 1
 
     @property
     def is_outdated(self) -> bool:
         """True just after a start or a switching, which a status may report a scan early."""
-        return self._settled < 2
+        return self._clock.settled < 2
 
     @property
     def correction(self) -> Floats:
         """To be taken off the readings, per unit."""
-        correction: Floats = (
-            self._memory[_BASELINE] + self._memory[_HEAT]
-        ) * self._area.model.sigma
+        memory = self._memory
+        correction: Floats = (memory[_BASELINE] + memory[_HEAT]) * self._area.model.sigma
         return correction
 
     @property
     def slack(self) -> Floats:
         """The offset of each whitened residual that counts as clean."""
-        slack: Floats = self._memory[_SLACK_OF] * (
-            _FIRST_SLACK if self._scans < _FIRST_SCANS else 1
-        )
-        return slack
+        slack: Floats = self._memory[_SLACK_OF]
+        return slack * _FIRST_SLACK if self._clock.scans < FIRST_SCANS else slack
 
     @property
     def followed(self) -> Floats:
+        """How far each meter was outside the history's range at the last revision."""
         followed: Floats = self._memory[_FOLLOWED]
         return followed
 
@@ -156,95 +157,60 @@ class Drift:
         unexplained: Unexplained,
     ) -> list[Report]:
         """Take no more scans than there is `room` for. Only `trusted` meters' baselines move."""
+        clock, was_stale = self._clock, self._staleness.is_stale
         _add_up(estimates.residual, estimates.reach, self._memory)
-        self._last_time, self._waited = int(times[-1]), self._waited + len(times)
-        if self._waited < self._due:
+        clock.last_time, clock.waited = int(times[-1]), clock.waited + len(times)
+        if clock.waited == clock.due and not estimates.solved[-1]:
+            clock.due += 1
+        if clock.waited < clock.due:
             return []
-        if not estimates.solved[-1]:
-            self._due += 1
+        learning = trusted & (self._area.follows_drift and not self.is_outdated)
+        self._revise(estimates, learning, self._envelopes(model), unexplained)
+        clock.scans, clock.settled = clock.scans + clock.waited, clock.settled + clock.waited
+        clock.due, clock.waited = min(clock.settled, self._usual_scans), 0
+        clock.revised_at = clock.last_time
+        if was_stale == self._staleness.is_stale:
             return []
-        was_stale = self._is_stale
-        self._revise(
-            estimates,
-            trusted & (self._area.follows_drift and not self.is_outdated),
-            model,
-            unexplained,
-        )
-        self._scans, self._settled = self._scans + self._waited, self._settled + self._waited
-        self._due, self._waited = min(self._settled, self._usual_scans), 0
-        self._revised_at = self._last_time
-        if was_stale == self._is_stale:
-            return []
-        about = (self._last_time, float(self._is_stale), (), DATA_QUALITY, "warning")
-        return [Report("model", "stale", *about, _STALE_WORDING)]
+        return [self._staleness.report(clock.last_time)]
 
     def _revise(
-        self,
-        estimates: Estimates,
-        learning: Mask,
-        model: MeasurementModel,
-        unexplained: Unexplained,
+        self, estimates: Estimates, learning: Mask, envelope: Envelope, unexplained: Unexplained
     ) -> None:
-        conditioning, memory, envelope = (
-            self._area.conditioning,
-            self._memory,
-            self._envelopes(model),
-        )
+        conditioning, memory, clock = self._area.conditioning, self._memory, self._clock
+        elapsed = float(clock.last_time - clock.revised_at) if clock.scans else 0.0
         slopes, fitted = envelope.slopes_at(estimates.states[-1]), estimates.fitted[-1]
         memory[_FOLLOWED] = conditioning.outside(fitted)
-        elapsed = float(self._last_time - self._revised_at) if self._scans else 0.0
-        # The conductors have been heading for the loading of the last revision.
-        loading, warmth = self._loadings if self._scans else (slopes.loading, slopes.loading)
-        warmth = loading + (warmth - loading) * math.exp(-elapsed / _THERMAL_LAG)
-        self._loadings = np.array([slopes.loading, warmth])
-        now = Conditions(slopes, warmth, fitted, memory[_FOLLOWED])
-        seasonal, used = unexplained(
-            np.vstack([envelope.effects(now, SEASONAL), memory[_BASELINE]])
-        )
+        now = Conditions(slopes, self._warm(slopes.loading, elapsed), fitted, memory[_FOLLOWED])
+        # The baselines go last, to find how much of them the estimate takes up.
+        effects = np.vstack([envelope.effects(now, SEASONAL), memory[_BASELINE]])
+        seasonal, used = unexplained(effects)
         noise = (conditioning.scale, conditioning.correlation)
-        self._judge_fit(seasonal, used, noise)
-        possible = (
-            unexplained(envelope.effects(now, UNCALIBRATED))[0] if self._is_stale else seasonal
-        )
+        self._staleness.judge(_lasting_errors(memory, seasonal, used, noise), clock.scans)
+        possible = seasonal
+        if self._staleness.is_stale:
+            possible = unexplained(envelope.effects(now, UNCALIBRATED))[0]
         _filter(memory, self._draws, (seasonal, possible, used, learning), noise, elapsed)
 
-    def _judge_fit(self, seasonal: Floats, used: Mask, noise: tuple[Floats, Floats]) -> None:
-        """A sudden change is no staleness, so the residuals count only until baselines are known."""
-        is_new = self._scans < 4 * self._usual_scans
-        misfit, at_limit = _misfit(self._memory, seasonal, used, noise, is_new)
-        if self._scans < _FIRST_SCANS:
-            # False meters have not yet left the estimate, and still taint their neighbours.
-            self._is_stale |= self._scans > 0 and misfit > _WILDLY_STALE
-        elif is_new:
-            self._is_stale |= misfit > _STALE
-        else:
-            looks_stale = misfit > _STALE or at_limit > _MOST_AT_LIMIT
-            self._stale_run = self._stale_run + 1 if looks_stale else 0
-            self._is_stale |= self._stale_run >= _STALE_REVISIONS
-            self._is_stale &= misfit > _SOUND or at_limit > 0
+    def _warm(self, loading: Floats, elapsed: float) -> Floats:
+        """Each conductor's warmth, which has been heading for the loading of the last revision."""
+        earlier, warmth = self._loadings if self._clock.scans else (loading, loading)
+        now: Floats = earlier + (warmth - earlier) * math.exp(-elapsed / _THERMAL_LAG)
+        self._loadings = np.array([loading, now])
+        return now
 
     def snapshot(self) -> State:
-        counts = [
-            self._scans,
-            self._settled,
-            self._due,
-            self._waited,
-            self._revised_at,
-            self._last_time,
-        ]
-        arrays = {
+        return {
             "memory": self._memory.copy(),
             "draws": self._draws.copy(),
             "loadings": self._loadings,
+            "clock": dict(vars(self._clock)),
+            "staleness": dict(vars(self._staleness)),
         }
-        return {**arrays, "counts": counts, "stale": [self._is_stale, self._stale_run]}
 
     def restore(self, state: State) -> None:
-        self._memory[:], self._draws[:] = state["memory"], state["draws"]
-        self._scans, self._settled, self._due, self._waited, self._revised_at, self._last_time = (
-            state["counts"]
-        )
-        self._loadings, (self._is_stale, self._stale_run) = state["loadings"], state["stale"]
+        self._memory, self._draws = state["memory"].copy(), state["draws"].copy()
+        self._loadings, self._clock = state["loadings"], _Clock(**state["clock"])
+        self._staleness = Staleness(**state["staleness"])
 
 
 @compiled
@@ -281,35 +247,22 @@ def _mean_square(effects: Floats, meter: int) -> float:
 
 
 @compiled
-def _misfit(
-    memory: Floats, seasonal: Floats, used: Mask, noise: tuple[Floats, Floats], is_new: bool
-) -> tuple[float, float]:
-    """Two measures of how far an area's lasting errors are from its fit, in seasonal envelopes.
-
-    One is their mean square, less what chance could add. The other is the share of the meters
-    whose baselines are at their limit. Both leave room for a few false meters.
-    """
-    total = weight = chance = meters = at_limit = 0.0
+def _lasting_errors(
+    memory: Floats, seasonal: Floats, used: Mask, noise: tuple[Floats, Floats]
+) -> LastingErrors:
+    found = np.full((5, len(used)), np.nan)
     for meter in range(len(used)):
         count = memory[_COUNT, meter]
         if not count:
             continue
         variance = _mean_square(seasonal, meter) * _as_if_used(memory, used, meter) ** 2
-        if variance < _LEAST_ENVELOPE**2:
-            continue
-        meters += 1
-        at_limit += memory[_BASELINE, meter] ** 2 > 0.9 * LIMIT**2 * variance
-        if not used[meter]:
-            continue
-        error, unsure = seasonal[-1, meter], 0.0
-        if is_new:
-            error += memory[_TOTAL, meter] * memory[_REACH, meter] / count**2
-            unsure = _noise_of_mean(memory, noise, meter)
-        share = variance / (variance + unsure)
-        total += min(error**2 / (variance + unsure), _CAP) - (1 - share)
-        weight, chance = weight + share, chance + 2 * (1 - share) ** 2
-    misfit = (total - 2 * math.sqrt(chance) - _FEW * _CAP) / max(weight, 1.0)
-    return misfit, (at_limit - _FEW) / max(meters, 1.0)
+        found[0, meter] = math.sqrt(variance)
+        found[1, meter] = abs(memory[_BASELINE, meter]) / (LIMIT * found[0, meter])
+        if used[meter]:
+            found[2, meter] = seasonal[-1, meter]
+            found[3, meter] = memory[_TOTAL, meter] * memory[_REACH, meter] / count**2
+            found[4, meter] = _noise_of_mean(memory, noise, meter)
+    return LastingErrors(found[0], found[1], found[2], found[3], found[4])
 
 
 @compiled

@@ -171,7 +171,7 @@ def _mad(values: Floats) -> Floats:
 
 
 def _tail(values: Floats) -> Floats:
-    """Each column's sigma by its largest hundredth: a plant stands still for long, and then ramps."""
+    """Each column's sigma by its largest hundredth: a plant stands still, and then ramps."""
     sizes, count = np.sort(np.abs(values), axis=0), np.isfinite(values).sum(axis=0)
     rows = np.maximum(np.minimum(0.99 * count, count - _FEWEST_IN_TAIL), 0).astype(np.int64)
     tail: Floats = sizes[rows, np.arange(len(count))] / 2.58

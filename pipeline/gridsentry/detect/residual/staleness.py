@@ -1,0 +1,95 @@
+"""Telling when a fit has gone stale: many meters are further from it than drift explains."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gridsentry.arrays import Floats, compiled_in_place
+from gridsentry.detect.base import DATA_QUALITY, Report
+
+# For this many scans after a start, false meters may still be in the estimate, and taint the rest.
+FIRST_SCANS = 8
+# And for this many, the baselines are still catching up with whatever has changed since the fit.
+_NEW_SCANS = 64
+# The mean square of the lasting errors, in envelopes: stale even in those scans, stale, and sound.
+_WILDLY_STALE, _STALE, _SOUND = 1.5, 0.6, 0.3
+# A fit is stale too when this share of the baselines can follow no further.
+_MOST_AT_LIMIT = 0.01
+# It must look stale, or sound again, this often in a row: a switching can upset a few revisions.
+_STALE_REVISIONS, _SOUND_REVISIONS = 4, 64
+# The misfit of so many meters is never staleness, and no meter counts for more than `_CAP`.
+_FEW, _CAP = 3, 4.0
+# In sigmas. A smaller envelope tells nothing.
+_LEAST_ENVELOPE = 0.02
+_WORDING = (
+    "The fit has gone stale: many meters are further from it than seasons and drift explain."
+    " Small errors now pass unseen, so run `gridsentry fit` on recent, clean history"
+)
+
+
+class LastingErrors(NamedTuple):
+    """For each meter, in its sigmas. The last three are NaN for a meter outside the estimate.
+
+    envelope: the seasonal one, or NaN for a meter that was not tested.
+    of_limit: the share of its limit that the baseline has reached.
+    followed: what the baselines take off its residual.
+    left: its mean residual since the last revision, and `noise` the variance of that.
+    """
+
+    envelope: Floats
+    of_limit: Floats
+    followed: Floats
+    left: Floats
+    noise: Floats
+
+
+@dataclass
+class Staleness:
+    """An area's verdict on its fit. `run` counts the revisions in a row that speak against it."""
+
+    is_stale: bool = False
+    run: int = 0
+
+    def judge(self, errors: LastingErrors, scans: int) -> None:
+        """A sudden change is an attack, so residuals count only while the baselines are new."""
+        is_new = scans < _NEW_SCANS
+        misfit, at_limit = _misfit(errors, is_new)
+        if is_new:
+            # The first scan has not yet had the lines' heating taken off.
+            self.is_stale |= scans > 0 and misfit > (
+                _WILDLY_STALE if scans < FIRST_SCANS else _STALE
+            )
+            return
+        if self.is_stale:
+            against, needed = misfit < _SOUND and at_limit <= 0, _SOUND_REVISIONS
+        else:
+            against, needed = misfit > _STALE or at_limit > _MOST_AT_LIMIT, _STALE_REVISIONS
+        self.run = self.run + 1 if against else 0
+        if self.run >= needed:
+            self.is_stale, self.run = not self.is_stale, 0
+
+    def report(self, time: int) -> Report:
+        """Every area gives the same cause, so that fusion makes one episode of them."""
+        return Report(
+            "model", "stale", time, float(self.is_stale), (), DATA_QUALITY, "warning", _WORDING
+        )
+
+
+@compiled_in_place
+def _misfit(errors: LastingErrors, with_left: bool) -> tuple[float, float]:
+    """The errors' mean square less what chance could add, and the share of baselines at a limit."""
+    total = weight = chance = meters = at_limit = 0.0
+    for meter in range(len(errors.envelope)):
+        if not errors.envelope[meter] >= _LEAST_ENVELOPE:
+            continue
+        meters, at_limit = meters + 1, at_limit + (errors.of_limit[meter] > 0.95)
+        error, variance, noise = errors.followed[meter], errors.envelope[meter] ** 2, 0.0
+        if math.isnan(error):
+            continue
+        if with_left:
+            error, noise = error + errors.left[meter], errors.noise[meter]
+        share = variance / (variance + noise)
+        total += min(error**2 / (variance + noise), _CAP) - (1 - share)
+        weight, chance = weight + share, chance + 2 * (1 - share) ** 2
+    misfit = (total - 2 * math.sqrt(chance) - _FEW * _CAP) / max(weight, 1.0)
+    return misfit, (at_limit - _FEW) / max(meters, 1.0)
