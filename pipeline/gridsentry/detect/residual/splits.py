@@ -69,6 +69,14 @@ class Splits:
         self.believed = tuple(sorted([*self._without(split.bus), split]))
         return []
 
+    def withdraw_beside(self, branch: int) -> None:
+        """A status that came late may explain what a split, still untold, was believed for."""
+        lines = self._area.network.branches
+        for bus in (int(lines.start[branch]), int(lines.end[branch])):
+            if bus in self._lives and not self._lives[bus].is_told:
+                self.believed = self._without(bus)
+                del self._lives[bus]
+
     def _end(self, bus: int, time: int) -> list[Report]:
         self.believed, life = self._without(bus), self._lives.pop(bus)
         return [Report("topology", self._name(bus), time, 0.0, kind=OUTAGE)] if life.is_told else []

@@ -127,6 +127,7 @@ class Switches:
             if self.believed(branch) not in allowed:
                 self._moved = self._with(self._moved, Position(branch, allowed[0]))
             reports += self._settle(branch, int(times[0]))
+            self.splits.withdraw_beside(branch)
         self._statuses = statuses
         for branch, doubt in self._doubts.items():
             waited, doubt.scans = doubt.scans, doubt.scans + len(times)
