@@ -226,10 +226,18 @@ class ResidualSource:
             state = self._estimator.snapshot()["state"][state_columns(before.model, model)]
             self._renew_estimator()
             self._estimator.start_from(state, model)
+            self._carry_warmth(before.model, model)
         self._gaps.clear()
         if self._drift:
             self._drift.hurry()
         self._has_switched = True
+
+    def _carry_warmth(self, before: MeasurementModel, now: MeasurementModel) -> None:
+        """Warmth is kept for each terminal that a meter reads, and a split changes those."""
+        if self._drift and (state := self._drift.snapshot())["loadings"].size:
+            by_branch = np.zeros((len(state["loadings"]), self.area.network.branch_count))
+            by_branch[:, before.terminals.branch] = state["loadings"]
+            self._drift.restore(state | {"loadings": by_branch[:, now.terminals.branch]})
 
     def _renew_estimator(self) -> None:
         """For a topology with other sections, and so with other states."""
