@@ -68,11 +68,31 @@ def reported_by(network: Network, meter: Meter) -> tuple[EquipmentKind, int]:
     return ("shift" if shifts else "ratio"), meter.branch
 
 
+def check_position_meter(network: Network, meter: Meter) -> None:
+    """Raises ValueError if the case gives this `tap` or `shunt` meter's unit no meaning."""
+    equipment = _described(network, meter)
+    if meter.unit == "share" and not nameplate_scale(network, meter)[1]:
+        raise ValueError(
+            f"the case has no shunt at bus {network.buses.number[meter.bus]}, so a share of it"
+            " means nothing. Give the readings in Mvar, or add the shunt to the case."
+        )
+    if meter.unit == "step" and equipment.continuous and equipment.levels:
+        raise ValueError(
+            f"the case gives {name_of(network, equipment)} a range but no steps. Give the readings"
+            f" in {'pu' if equipment.kind == 'ratio' else 'deg'}, or add the steps to the case."
+        )
+
+
+def _described(network: Network, meter: Meter) -> Equipment:
+    """What a position meter reports, with the case's levels if it has any."""
+    key = reported_by(network, meter)
+    return next((each for each in network.equipment if each.key == key), Equipment(*key))
+
+
 def nameplate_scale(network: Network, meter: Meter) -> tuple[float, float]:
     """The setting that a position meter's reading of 0 stands for, and what each unit adds."""
-    kind, place = reported_by(network, meter)
-    described = (each for each in network.equipment if each.key == (kind, place))
-    equipment, in_case = next(described, Equipment(kind, place)), network.setting(kind, place)
+    equipment = _described(network, meter)
+    in_case = network.setting(*equipment.key)
     if meter.unit == "share":
         return 0.0, in_case or max(equipment.levels, key=abs, default=0.0)
     if meter.unit != "step":
@@ -111,7 +131,7 @@ def with_usual_levels(network: Network, equipment: Equipment) -> Equipment:
 
 
 def read_by(
-    network: Network, meters: Sequence[Meter], all_: Sequence[Equipment]
+    network: Network, meters: Sequence[Meter], equipment: Sequence[Equipment]
 ) -> list[Equipment]:
     """The equipment whose setting bears on any of these meters' values."""
     branches = {meter.branch for meter in meters}
@@ -126,7 +146,7 @@ def read_by(
             buses & {lines.start[each.place], lines.end[each.place]}
         )
 
-    return list(filter(is_read, all_))
+    return list(filter(is_read, equipment))
 
 
 def _is_phase_shifter(network: Network, branch: int) -> bool:

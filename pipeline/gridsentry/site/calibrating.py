@@ -13,8 +13,8 @@ from gridsentry.detect.residual.calibration import (
     Calibrator,
     buses_with_injection,
 )
+from gridsentry.detect.residual.move_limits import tolerance_of
 from gridsentry.detect.residual.moves import Track, report_scale, tracks_in, with_learned_levels
-from gridsentry.detect.residual.positions import tolerance_of
 from gridsentry.detect.residual.unlisted import likeliest_unlisted
 from gridsentry.errors import InputError, some_of
 from gridsentry.grid.areas import Places
@@ -110,25 +110,38 @@ class GridCalibration:
         self.calibration = replace(self.calibration, equipment=kept)
 
     def _add_unlisted(self) -> bool:
-        network, guess = self._site.network, likeliest_unlisted(self.calibrator)
-        if guess is None or any(each.key == guess.key for each in self.calibration.equipment):
-            return False
-        equipment = [*self.calibration.equipment, with_usual_levels(network, guess)]
-        trial = replace(self.calibration, equipment=equipment)
-        tracks = tracks_in(self._area(trial), self._values)
-        track = next((each for each in tracks if each.equipment.key == guess.key), None)
-        # At a generator's bus, nothing tells a bank from false readings.
-        if not (track and track.move_count) or (
-            guess.kind == "shunt" and network.buses.holds_voltage[guess.place]
-        ):
+        """True if the history shows one more piece of equipment moving."""
+        calibrator, network = self.calibrator, self._site.network
+        track = None
+        if calibrator.is_strained:
+            track = self._track_of(calibrator.changes, self._plan.calibration)
+            # Wrong line data strain a calibration too, but they do not rest between steps.
+            track = None if track and track.is_restless else track
+        track = track or self._track_of(calibrator.left, self.calibration)
+        if not track:
             return False
         self.notes.append(
-            f"The case has no {name_of(network, guess)}, but the history shows one there that moved"
-            f" {track.move_count} times. It will be followed. If there is none, the history is not"
-            " clean."
+            f"The case has no {name_of(network, track.equipment)}, but the history shows one there"
+            f" that moved {track.move_count} times. It will be followed. If there is none, the"
+            " history is not clean."
         )
-        self.calibration = trial
+        equipment = [*self.calibration.equipment, track.equipment]
+        self.calibration = replace(self.calibration, equipment=equipment)
         return True
+
+    def _track_of(self, misfit: Floats, calibration: Calibration) -> Track | None:
+        """That of the unlisted equipment which best explains a misfit, if it really moves."""
+        network, known = self._site.network, self.calibration.equipment
+        guess = likeliest_unlisted(self.calibrator, misfit)
+        if guess is None or any(each.key == guess.key for each in known):
+            return None
+        # At a generator's bus, nothing tells a bank from false readings.
+        if guess.kind == "shunt" and network.buses.holds_voltage[guess.place]:
+            return None
+        equipment = [*known, with_usual_levels(network, guess)]
+        trial = replace(calibration, equipment=equipment, passive=self.calibration.passive)
+        tracks = tracks_in(self._area(trial), self._values)
+        return next((t for t in tracks if t.equipment.key == guess.key and t.move_count), None)
 
     def _learn_equipment(self) -> None:
         network, area = self._site.network, self._area(self.calibration)
@@ -154,7 +167,7 @@ class GridCalibration:
                 )
 
     def _doubt_banks(self, area: AreaModel, tracks: list[Track]) -> None:
-        network, counted, restless = self._site.network, [], []
+        network, counted, restless, jumpy = self._site.network, [], [], []
         for track in tracks:
             bank, meter = track.equipment, area.reactive_injections.get(track.equipment.place)
             if meter is None:
@@ -163,10 +176,18 @@ class GridCalibration:
             in_case = network.setting("shunt", bank.place)
             rest = float(setting_at(network, bank, np.array(track.rests[0])))
             is_clear = abs(in_case) > 3 * track.spread * span_of(network, bank)
-            if track.wander > 2 * (track.spread + tolerance_of(bank)):
+            if not track.is_real.all():
+                jumpy.append(area.meters[meter].id)
+            elif track.is_restless:
                 restless.append(names)
-            elif is_clear and not track.move_count and abs(rest) < abs(in_case) / 4:
+            elif is_clear and not len(track.moves) and abs(rest) < abs(in_case) / 4:
                 counted.append(names)
+        if jumpy:
+            self.notes.append(
+                f"The history does not look clean: {some_of(jumpy)} jumped while the flows around"
+                " it did not. That was not taken for a bank's switching, but it can blunt the"
+                " meter's test, so fit on another period."
+            )
         if counted:
             self.notes.append(
                 f"A shunt seems to be counted in an injection: {some_of(counted)}. Either that, or"

@@ -162,6 +162,7 @@ def _position_reports(
     site: Site, places: Ints, calibration: Calibration, equipment: list[Equipment]
 ) -> PositionReports:
     network, meters = site.network, [site.meters[place] for place in places]
+    # Only the first meter of each piece of equipment is checked.
     unreported = {each.key: at for at, each in enumerate(equipment)}
     owners = np.array([unreported.pop(reported_by(network, m), -1) for m in meters], np.int64)
     zero, slope = np.zeros((2, len(meters)))

@@ -23,6 +23,7 @@ from gridsentry.grid.meters import (
     place_meter,
 )
 from gridsentry.grid.network import Network
+from gridsentry.grid.settings import check_position_meter
 from gridsentry.site.settings import NAME, NAME_RULE
 
 COLUMNS = (
@@ -119,9 +120,12 @@ def _meter(row: dict[str, str], network: Network) -> Meter:
         raise ValueError(f"a {kind!r} meter is at one bus. Leave to_bus empty.")
     if row.get("to_bus") or kind in NEEDS_BRANCH:
         branch = _branch(row, bus, network)
-    return place_meter(
+    meter = place_meter(
         network, kind, bus, branch, name=name, sigma=sigma, unit=unit, device=device, area=area
     )
+    if kind in ("tap", "shunt"):
+        check_position_meter(network, meter)
+    return meter
 
 
 def _with_names(meter: Meter, row: dict[str, str]) -> Meter:

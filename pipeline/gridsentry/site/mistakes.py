@@ -10,11 +10,15 @@ from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.source import GROSS
 from gridsentry.detect.residual.switches import Switches
 from gridsentry.errors import some_of
-from gridsentry.grid.estimator import Estimator
+from gridsentry.grid.estimator import Estimator, Projection
 from gridsentry.grid.meters import ANGLES
+from gridsentry.grid.model import MeasurementModel
+from gridsentry.grid.sensitivity import REACTANCE, LineSensitivity
 
 _SCANS = 6
 _MOST_FOUND = 40
+# One wrong line cannot be behind mistakes that are spread over more lines than this.
+_MOST_LINES, _REFITTING_STEPS = 40, 5
 # A meter is wrong by this many sigmas, and by this share of its value, in most of the history.
 _LEAST_SIGMAS, _CERTAIN_SIGMAS, _LEAST_SHARE = 6.0, 25.0, 0.3
 # How near a ratio must be to one of the usual factors.
@@ -55,17 +59,61 @@ def find_mistakes(area: AreaModel, values: Floats) -> tuple[Mask, list[str]]:
     reversed_sign = (np.abs(share + 1) < _LIKE) & (size >= _LEAST_SIGMAS)
     far = (size >= _CERTAIN_SIGMAS) & (np.abs(share - 1) >= _LEAST_SHARE)
     off = sized & ~estimator.trusted & (reversed_sign | far)
+    if off.any() and _one_line_explains(area, corrected[len(corrected) // 2], off):
+        off[:] = False
     ratios = np.where(off, ratios * share, ratios)
     faults: dict[str, list[str]] = {}
     for meter in np.flatnonzero(ratios != 1).tolist():
-        like = (
-            text for factor, text in _FACTORS.items() if abs(ratios[meter] / factor - 1) < _LIKE
-        )
+        like = (text for factor, text in _FACTORS.items() if _is_like(ratios[meter], factor))
         other = (
             f"it reads {ratios[meter]:.3g} times what the others imply. Check its unit and place"
         )
         faults.setdefault(next(like, other), []).append(area.meters[meter].id)
     return (ratios != 1)[real], [f"{some_of(names)}: {fault}." for fault, names in faults.items()]
+
+
+def _one_line_explains(area: AreaModel, reading: Floats, blamed: Mask) -> bool:
+    """True if one wrong impedance fits a scan better than leaving out the blamed meters does.
+
+    A line that is far from its case makes the meters around it look wrong, and `judge` names it.
+    """
+    lines, without = area.network.branches, _cost(area.model, np.where(blamed, np.nan, reading))
+    near = np.unique(area.bus[blamed])
+    near = np.union1d(near, area.network.adjacency[near].indices)
+    branches = np.flatnonzero(np.isin(lines.start, near) & np.isin(lines.end, near))
+    return len(branches) <= _MOST_LINES and any(
+        _cost(_refitted(area.model, reading, branch), reading) < without
+        for branch in branches.tolist()
+    )
+
+
+def _cost(model: MeasurementModel, reading: Floats) -> float:
+    found = Estimator(model).estimate(reading[None])
+    misfit = (reading - found.fitted[0]) / model.sigma
+    return float(np.nansum(misfit**2)) if found.solved[0] else math.inf
+
+
+def _refitted(model: MeasurementModel, reading: Floats, branch: int) -> MeasurementModel:
+    """With the branch's resistance and reactance fitted to one scan, by Gauss-Newton."""
+    count = model.network.branch_count
+    for _ in range(_REFITTING_STEPS):
+        found = Estimator(model).estimate(reading[None])
+        if not found.solved[0]:
+            break
+        lines, state = LineSensitivity(model), found.states[0]
+        slopes = lines.matrix(lines.at(state).by[: REACTANCE + 1])[:, [branch, count + branch]]
+        projection = Projection(model, state, np.isfinite(reading))
+        patterns = projection.unexplained(slopes.toarray().T / model.sigma) * projection.used
+        misfit = np.nan_to_num((reading - found.fitted[0]) / model.sigma)
+        factors = np.ones((3, count))
+        factors[:2, branch] = np.clip(1 + np.linalg.lstsq(patterns.T, misfit)[0], 0.3, 10)
+        model = model.on(model.network.with_lines_scaled(factors))
+    return model
+
+
+def _is_like(ratio: float, factor: float) -> bool:
+    """Transformer ratios such as 1.5 and 2 lie close to the root of 3, so that must fit closely."""
+    return abs(ratio / factor - 1) < (_LIKE / 3 if 0.5 < factor < 2 else _LIKE)
 
 
 def _in_usual_topology(area: AreaModel, values: Floats) -> tuple[AreaModel, Floats, Mask]:

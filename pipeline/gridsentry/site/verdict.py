@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsentry.detect.residual.area_model import AreaModel
-from gridsentry.detect.residual.calibration import MOST_STEPS, Calibrator, Outlier
+from gridsentry.detect.residual.calibration import MOST_STEPS, Calibrator
+from gridsentry.detect.residual.outliers import Outlier, find_outliers
 from gridsentry.errors import InputError, some_of
 from gridsentry.grid.meters import ANGLES, NO_BRANCH
 
@@ -21,6 +22,7 @@ _FACTORS = {
 _OFFSET_SIGMAS, _OFFSET_DEGREES = (3.0, 8.0), (0.7, 2.0)
 # And for the misfit that the calibration leaves on a meter, in its sigmas, rms over the history.
 _MISFIT_SIGMAS = (1.5, 4.0)
+_MOST_TOLD = 4
 
 
 class _Fault(NamedTuple):
@@ -33,9 +35,9 @@ class _Fault(NamedTuple):
 
 def judge(calibrator: Calibrator) -> list[str]:
     """Warnings about a calibration. Raises InputError for one that must not be used."""
-    area = calibrator.area
-    faults = [_fault(area, outlier) for outlier in calibrator.outliers()]
-    faults = [fault for fault in [*faults, _leftover(calibrator)] if fault.gravity >= 1]
+    outliers, explained = find_outliers(calibrator)
+    faults = [*(_fault(calibrator.area, outlier) for outlier in outliers), _leftover(explained)]
+    faults = [fault for fault in faults if fault.gravity >= 1]
     texts = [fault.text for fault in faults if not fault.current]
     if currents := list(dict.fromkeys(fault.current for fault in faults if fault.current)):
         example = next(fault.text for fault in faults if fault.current)
@@ -44,6 +46,8 @@ def judge(calibrator: Calibrator) -> list[str]:
             f"Currents do not match the case: {some_of(currents)}. {example} Check too the base"
             " voltages, and whether the case has these lines' charging.",
         )
+    if len(texts) > _MOST_TOLD:
+        texts[_MOST_TOLD:] = ["With so much wrong, check that the history belongs to this case."]
     if not calibrator.has_converged:
         verdict = f"The calibration did not converge in {MOST_STEPS} steps"
         texts = texts or [_leftover(calibrator).text]
@@ -69,7 +73,7 @@ def _fault(area: AreaModel, outlier: Outlier) -> _Fault:
         return _Fault(
             gravity,
             f"A wrong impedance: the history gives line {area.network.branch_name(place)} about"
-            f" {factor:.2f} times the case's {what}. Correct it in case.m.",
+            f" {factor:.2g} times the case's {what}. Correct it in case.m.",
         )
     meter = area.meters[place]
     text = f"{meter.id} reads about {factor:.3f} times what the others imply. Check its ratio."

@@ -1,8 +1,8 @@
 """Learning how far the real lines and meters are from the case and their nameplates."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +10,12 @@ from scipy import sparse
 from gridsentry.arrays import Complexes, Floats, Ints, Mask
 from gridsentry.detect.residual.area_model import AreaModel, Heating
 from gridsentry.detect.residual.operating_points import (
+    LASTING_NOISE,
     NormalEquations,
     OperatingPoint,
     operating_point,
     stretches_of,
+    with_odd_ones_discounted,
 )
 from gridsentry.grid.equations import ANGLE, REACTIVE
 from gridsentry.grid.equipment import Equipment
@@ -32,8 +34,10 @@ OFFSET_PRIOR_SIGMAS = 0.5
 MOST_STEPS = 8
 # Gauss-Newton has converged when a step moves the residuals by under this many sigmas, rms.
 _SETTLED = 0.02
-# A parameter this many priors out is looked into, and so are a few of the next furthest.
-_FAR, _MOST_STUDIED = 4.0, 16
+# How many times wider the prior of a freed parameter is.
+_FREED = 40.0
+# In priors.
+_STRAINED = 8.0
 # Per unit squared. A line that never carries this much is not heated by its current.
 _LEAST_LOADING = 1e-4
 
@@ -78,38 +82,31 @@ class Calibration:
         return network.with_lines_scaled(self.lines).with_voltage(self.voltage)
 
 
-class Outlier(NamedTuple):
-    """A parameter that the history puts far outside its prior.
-
-    what: a key of `BRANCH_PRIORS`, "gain" or "offset". `place` is the branch, or the area's meter.
-    size: with no prior, the logarithm of its factor, or an offset, per unit.
-    """
-
-    what: str
-    place: int
-    size: float
-
-
 class Calibrator:
     """Gauss-Newton on the projected residuals of an area's input.
 
     Its `calibration` has gains and offsets for the area's real meters. After a `run`, `points` are
     the history's operating points, and `left` is (points, meters): the misfit that remains.
+    `changes` is the misfit before any calibration, less each meter's usual one.
+
+    The parameters are each of `BRANCH_PRIORS` for every branch, then each meter's gain, then each
+    one's offset. `prior` is their standard deviations, and `moved` their values in those units.
     """
 
     def __init__(self, area: AreaModel, values: Floats) -> None:
         self.area, self._values, self._stretches = area, values, stretches_of(area, values)
         network, model = area.network, area.model
         self.calibration = Calibration.neutral(network, int(model.is_read.sum()), np.zeros(0, bool))
-        self._prior = np.r_[
+        self.prior = np.r_[
             np.repeat(list(BRANCH_PRIORS.values()), network.branch_count),
             GAIN_PRIOR * model.is_read * (model.equations.function != ANGLE),
             OFFSET_PRIOR_SIGMAS * model.is_read * model.sigma,
         ]
-        self._moved = np.zeros(len(self._prior))
+        self.moved = np.zeros(len(self.prior))
         self._heating = Heating(np.zeros(network.branch_count), np.zeros(0))
         self.points: list[OperatingPoint] = []
         self.left, self.has_converged = np.zeros((0, len(area.meters))), False
+        self.changes = self.left
 
     def run(self, steps: int = MOST_STEPS, on_step: Callable[[], None] = lambda: None) -> bool:
         """False if the model explains no part of the history."""
@@ -117,6 +114,7 @@ class Calibrator:
             self.points = list(self._find_points())
             if not self.points:
                 return False
+            self.points = with_odd_ones_discounted(self.points)
             self._step()
             on_step()
             if self.has_converged:
@@ -149,29 +147,32 @@ class Calibrator:
             misfits.append(point.weight * (point.misfit - heat / model.sigma))
             by_line = line.matrix(np.vstack([slope.by[: CHARGING + 1], by_heat]))
             sensitivities.append(self._sensitivity(point, by_line))
-        self._equations = equations = NormalEquations(sensitivities, projections)
-        step = equations.solve(equations.gradient(np.array(misfits)) - self._moved, 1e-5)
+        self.equations = equations = NormalEquations(sensitivities, projections)
+        step = equations.solve(equations.gradient(np.array(misfits)) - self.moved, 1e-5)
         effect, weights = equations.effect(step), np.array([[point.weight] for point in points])
         self.left = (projections.apply(np.array(misfits)) - effect) / weights
         self.has_converged = bool(np.sqrt(np.mean((effect / weights) ** 2)) < _SETTLED)
+        if not self.moved.any():
+            self.changes = np.array([point.misfit for point in points])
+            self.changes -= np.median(self.changes, axis=0)
         self._move_by(step)
 
     def _sensitivity(self, point: OperatingPoint, by_line: sparse.csr_array) -> sparse.csr_array:
-        """Its columns are the lines' parameters, then each meter's gain, then each one's offset."""
+        """(meters, parameters), weighted, and in units of the priors."""
         lines, meters = by_line.tocoo(), np.arange(len(point.fitted))
         row = np.concatenate([lines.row, meters, meters])
         column = np.concatenate([lines.col, lines.shape[1] + np.arange(2 * len(meters))])
         slope = np.concatenate([lines.data, point.fitted, np.ones(len(meters))])
-        slope *= point.weight / point.model.sigma[row] * self._prior[column]
+        slope *= point.weight / point.model.sigma[row] * self.prior[column]
         kept = slope != 0
         places = (row[kept].astype(np.int32), column[kept].astype(np.int32))
-        return sparse.csr_array((slope[kept], places), (len(meters), len(self._prior)))
+        return sparse.csr_array((slope[kept], places), (len(meters), len(self.prior)))
 
     def _move_by(self, step: Floats) -> None:
         model, meters = self.area.model, len(self.area.meters)
         # A factor of e in one step is beyond any linear model, and could overflow.
-        self._moved += step / max(1.0, float(np.abs(step * self._prior)[:-meters].max()))
-        by_branch, gain, offset = np.split(self._moved * self._prior, [-2 * meters, -meters])
+        self.moved += step / max(1.0, float(np.abs(step * self.prior)[:-meters].max()))
+        by_branch, gain, offset = np.split(self.moved * self.prior, [-2 * meters, -meters])
         *lines, rise = by_branch.reshape(len(BRANCH_PRIORS), -1)
         self._heating = replace(self._heating, rise=rise)
         self.calibration = replace(
@@ -183,36 +184,23 @@ class Calibrator:
             heating=None if model.linear else self._heating,
         )
 
-    def outliers(self) -> Iterator[Outlier]:
-        """The few parameters that best explain why many have moved far, the likeliest first.
+    def freed(self, parameter: int) -> "Calibrator":
+        """A copy that has gone on with next to no prior on this parameter."""
+        trial = copy.copy(self)
+        trial.prior, trial.moved = self.prior.copy(), self.moved.copy()
+        trial.prior[parameter] *= _FREED
+        trial.moved[parameter] /= _FREED
+        return trial if trial.run() else self
 
-        One wrong value is shared out among all the parameters that could stand in for it. With C
-        the posterior covariance, a prior that is wrong by a moves them by a column of (I - C) a.
-        """
-        distance, branches = np.abs(self._moved), self.area.network.branch_count
-        # An overloaded line can heat far more than most, and that is no fault in the data.
-        distance[(len(BRANCH_PRIORS) - 1) * branches : len(BRANCH_PRIORS) * branches] = 0
-        if distance.max() < _FAR:
-            return
-        studied = np.argsort(-distance)[: min(np.count_nonzero(distance > _FAR / 2), _MOST_STUDIED)]
-        units = (np.eye(1, len(self._moved), parameter)[0] for parameter in studied)
-        shares = np.array([(unit - self._equations.solve(unit, 1e-3))[studied] for unit in units])
-        moved = self._moved[studied]
-        for _ in studied:
-            own = np.maximum(np.diag(shares), 1e-2)
-            best = int(np.argmax(moved**2 / own))
-            if abs(size := moved[best] / own[best]) < _FAR:
-                return
-            yield self._outlier(int(studied[best]), size)
-            moved = moved - size * shares[best]
-            shares = shares - np.outer(shares[best], shares[best]) / own[best]
+    @property
+    def is_strained(self) -> bool:
+        """True if it has bent some parameter so far that it may have hidden a misfit."""
+        return bool(np.abs(self.moved).max() > _STRAINED)
 
-    def _outlier(self, parameter: int, priors: float) -> Outlier:
-        size, branches = float(priors * self._prior[parameter]), self.area.network.branch_count
-        if parameter < len(BRANCH_PRIORS) * branches:
-            return Outlier(list(BRANCH_PRIORS)[parameter // branches], parameter % branches, size)
-        part, meter = divmod(parameter - len(BRANCH_PRIORS) * branches, len(self.area.meters))
-        return Outlier(("gain", "offset")[part], meter, size)
+    @property
+    def cost(self) -> float:
+        """What it minimises, but with the points at equal weight, so that trials compare."""
+        return float(np.sum(self.left**2) / LASTING_NOISE**2 + np.sum(self.moved**2))
 
 
 def buses_with_injection(area: AreaModel, values: Floats) -> Ints:

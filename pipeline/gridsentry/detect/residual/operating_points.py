@@ -1,6 +1,6 @@
 """A history as a few dozen operating points, and the least-squares problem that they make."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +18,10 @@ from gridsentry.grid.projections import Projections
 _MOST_POINTS = 96
 _LEAST_SCANS_A_POINT = 30
 # In sigmas: what weather, drift and deadbands leave in a mean, however many scans it has.
-_LASTING_NOISE = 0.3
+LASTING_NOISE = 0.3
 _MOST_ITERATIONS = 400
+# In sigmas: how far a clean point's misfit may stray from the usual, on its worst meter.
+_USUAL_STRAY = 2.0
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def operating_point(estimator: Estimator, readings: Floats) -> OperatingPoint | 
     misfit = misfit[solved]
     # Spikes are clipped about the median, since the misfit itself may be far from zero.
     median = column_medians(misfit)
-    limit = 6 * np.maximum(column_medians(np.abs(misfit - median)), _LASTING_NOISE)
+    limit = 6 * np.maximum(column_medians(np.abs(misfit - median)), LASTING_NOISE)
     clipped, count = np.clip(misfit - median, -limit, limit), np.isfinite(misfit).sum(axis=0)
     mean = np.nan_to_num(median + np.nansum(clipped, axis=0) / np.maximum(count, 1))
     present = np.isfinite(readings[solved]).mean(axis=0) > 0.5
@@ -72,9 +74,18 @@ def operating_point(estimator: Estimator, readings: Floats) -> OperatingPoint | 
     fitted = estimates.fitted[solved] / model.sigma
     fitted *= (model.equations.function != ANGLE) & model.is_read
     typical = solved[((fitted - fitted.mean(axis=0)) ** 2).sum(axis=1).argmin()]
-    weight = float((1 / len(solved) + _LASTING_NOISE**2) ** -0.5)
+    weight = float((1 / len(solved) + LASTING_NOISE**2) ** -0.5)
     state, values = estimates.states[typical].copy(), estimates.fitted[typical].copy()
     return OperatingPoint(model, present, mean, weight, state, values)
+
+
+def with_odd_ones_discounted(points: list[OperatingPoint]) -> list[OperatingPoint]:
+    """Wrong line data misfit all the points, but false readings only some, and must not teach."""
+    misfits = np.array([np.where(point.present, point.misfit, np.nan) for point in points])
+    stray = np.nan_to_num(np.abs(misfits - column_medians(misfits))).max(axis=1)
+    usual = max(_USUAL_STRAY, 2 * float(np.median(stray)))
+    shares = np.maximum(usual / np.maximum(stray, usual), 0.2) ** 3
+    return [replace(p, weight=p.weight * share) for p, share in zip(points, shares, strict=True)]
 
 
 class NormalEquations:
