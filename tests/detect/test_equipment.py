@@ -195,3 +195,17 @@ def test_a_position_whose_unit_means_nothing_is_refused(tmp_path, row, fault):
     else:
         with pytest.raises(InputError, match=f"line 2: .*{fault}"):
             read_meters(path, network, [])
+
+
+@pytest.mark.slow
+def test_a_radial_tap_that_moves_in_the_history_is_followed_but_hides_no_large_voltage_error():
+    """Only `V 30` shows the tap of 2-30, so a move and a false voltage look alike."""
+    false = attack(meters=["V 30"], sigmas=25)
+    alarms = alarms_of(operated(MOVING, case="case39", attack=[false]))
+    assert story(alarms) == one("false-data")
+    assert alarms[0].suspects[0].id == "V 30"
+
+
+@pytest.mark.slow
+def test_a_bank_at_a_generators_bus_switches_with_no_alarm():
+    assert alarms_of(operated(case="case118", history="6h", event=[bank_to(0, bus=34)])) == []

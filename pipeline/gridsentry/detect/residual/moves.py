@@ -145,7 +145,7 @@ def tracks_in(area: AreaModel, values: Floats) -> list[Track]:
     readings[:, rows] = 1.0
     switches, estimator = Switches(area), Estimator(area.model, gross=GROSS, steady=True)
     states, spreads = np.empty((2, len(values), len(rows)))
-    residuals = np.empty(readings.shape, np.float32)
+    residuals = np.empty(readings.shape)
     for run, statuses in switches.steady_runs(area.statuses(values)):
         topology = switches.topology_for(statuses)
         estimator.switch_to(topology.model)
