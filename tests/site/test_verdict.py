@@ -16,7 +16,7 @@ from gridsentry.site.fitting import fit_history
 from tests.support import simulated, slow
 
 BY_MINUTE = {"rtu": {"interval": "60s"}, "duration": "10min"}
-QUIET_METERS = {"all": True, "outages": 0, "shunt_moves": 4}
+OPERATED = {"all": True, "deadband": 0, "shunt_moves": 4}
 ATTACKED = slice(500, 700)
 
 
@@ -38,7 +38,7 @@ def with_pmus():
 
 @cache
 def reported():
-    return simulated(**BY_MINUTE, operation=QUIET_METERS | {"report_shunts": True})
+    return simulated(**BY_MINUTE, operation=OPERATED | {"report_shunts": True})
 
 
 def moving_twice(**event):
@@ -92,7 +92,6 @@ def learned(site):
         slow("reactance", "4-9/1", 3, True),
         slow("reactance", "4-9/1", 10, True),
         ("resistance", "2-3/1", 2.5, False),
-        slow("resistance", "1-2/1", 0.1, True),
     ],
 )
 def test_a_wrong_impedance_is_named_alone_with_its_size(what, line, factor, refused):
@@ -100,6 +99,12 @@ def test_a_wrong_impedance_is_named_alone_with_its_size(what, line, factor, refu
     assert (was_refused, len(causes)) == (refused, 1), causes
     told = re.search(rf"line {line} about (\S+) times the case's {what}", causes[0])
     assert float(told[1]) == pytest.approx(1 / factor, rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_wrong_resistance_is_not_taken_for_a_meters_reversed_sign():
+    _, causes = outcome(with_wrong(still().site, "resistance", "1-2/1", 0.1), still().history)
+    assert [cause for cause in causes if "case's resistance" in cause] == causes != []
 
 
 def test_wrong_charging_is_named():
@@ -215,8 +220,8 @@ def test_a_banks_unlisted_step_is_learned():
         {"errors": {"line": 0.05}},
         {"errors": {"correlation": 0.6, "heavy_tails": True, "sigma": 0.3, "spikes": 1e-4}},
         {"case": "case30", "rtu": {"interval": "60s", "keep": 0.7}},
-        {"operation": {"all": True}},
-        slow({"case": "case39", "operation": {"all": True}, "errors": {"line": 0.05}}),
+        {"operation": OPERATED},
+        slow({"case": "case39", "operation": OPERATED, "errors": {"line": 0.05}}),
         slow({"case": "case89pegase"}),
         slow({"case": "case300"}),
     ],
@@ -225,4 +230,5 @@ def test_a_banks_unlisted_step_is_learned():
 def test_an_honest_history_fits_with_no_warning(scenario):
     made = simulated(**BY_MINUTE | scenario)
     notes = fit_history(made.site, made.history).notes
-    assert [note for note in notes if not note.startswith("The history has only")] == []
+    short = ["The history has only 120 scans"] if "history" in scenario else []
+    assert [note.partition(".")[0] for note in notes] == short

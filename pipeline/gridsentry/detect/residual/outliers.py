@@ -54,7 +54,7 @@ def _furthest_line_data(calibrator: Calibrator) -> Iterator[int]:
     for what in _LINE_DATA:
         block = _block(calibrator, what)
         for moved in (calibrator.moved[block], -calibrator.moved[block]):
-            if moved.max() > _FAR / 4:
+            if moved.max() > _FAR / 2:
                 yield int(block[moved.argmax()])
 
 
