@@ -36,6 +36,8 @@ _STALE = 0.05
 _LONGEST_STEP = 0.5
 _LEAK = 0.01
 _MOST_DROPPED = 6
+# A residual of this share of the worst is as bad, but for the damping.
+_TIED = 0.99
 # In sigmas. It keeps the square of any reading finite.
 LARGEST_ERROR = 1e12
 # A leverage that is still to be found for the present factor.
@@ -260,6 +262,39 @@ def _standardise(
 
 
 @kernel_part
+def _likeliest_gross(
+    equations: Equations,
+    work: Workspace,
+    scan: Floats,
+    wanted: Mask,
+    residual: Floats,
+    worst: float,
+    scratch: tuple[Floats, Floats, Mask],
+) -> int:
+    """The meter with the worst residual.
+
+    The meters of a critical set tie. Then it is the one furthest from the last scan's state.
+    """
+    last_good, jump, _ = scratch
+    ties, row = 0, 0
+    for other in range(len(scan)):
+        if work.used[other] and abs(residual[other]) >= _TIED * worst:
+            ties, row = ties + 1, other
+    if ties == 1:
+        return row
+    # The scan is solved again without that meter, so its state and values can be overwritten.
+    _copy(last_good, work.state)
+    _turn_with_phasors(equations, work, scan, wanted)
+    evaluate(equations, work.state, work.voltage, work.phasor, work.value)
+    _find_errors(equations, scan, work.value, jump)
+    for other in range(len(scan)):
+        tied = work.used[other] and abs(residual[other]) >= _TIED * worst
+        if tied and abs(jump[other]) > abs(jump[row]):
+            row = other
+    return row
+
+
+@kernel_part
 def _with_same_meters(readings: Floats, trusted: Mask, used: Mask) -> int:
     """How many of the first scans want just the meters that are in use."""
     for index in range(len(readings)):
@@ -311,7 +346,7 @@ def track(
         elif index < tried:
             # The grid has moved far from the point. With no meter in use, it is taken afresh.
             work.used[:], tried = False, index
-        for _ in range(_MOST_DROPPED):
+        for dropped in range(_MOST_DROPPED):
             solved = (
                 index < settled
                 or _settle(equations, pattern, work, scan, wanted, tolerance)
@@ -324,11 +359,10 @@ def track(
             _find_errors(equations, scan, work.value, work.misfit)
             masks = (equations.is_firm, wanted, work.used)
             _standardise(work.misfit, work.leverage, masks, residual, reach)
-            worst, row = largest_size(residual, work.used), 0
-            if worst <= gross:
+            worst = largest_size(residual, work.used)
+            if worst <= gross or dropped == _MOST_DROPPED - 1:
                 break
-            while not (work.used[row] and abs(residual[row]) == worst):
-                row += 1
+            row = _likeliest_gross(equations, work, scan, wanted, residual, worst, scratch)
             wanted[row], settled, tried = False, index, index
         out.solved[index] = solved
         _copy(work.value, out.fitted[index])

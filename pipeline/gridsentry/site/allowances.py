@@ -7,7 +7,7 @@ import numpy as np
 from gridsentry.arrays import Floats
 from gridsentry.detect.residual.area_model import AreaModel
 from gridsentry.detect.residual.drift import baseline_limits
-from gridsentry.detect.residual.positions import longest_move, stays_put, tolerance_of
+from gridsentry.detect.residual.move_limits import BANK_DRIFT, longest_move, stays_put, tolerance_of
 from gridsentry.grid.equipment import Equipment
 from gridsentry.grid.estimator import Projection
 from gridsentry.grid.settings import SETTING_SIGMA, in_words, name_of, span_of
@@ -34,9 +34,11 @@ def teachable(plan: Plan) -> Floats:
     for lane in _lanes(plan):
         area = plan.area(lane)
         limits = baseline_limits(area, steady[lane.meters[lane.inputs]])
-        sigmas = limits / np.maximum(area.variance, BLIND)
+        variance, scale = np.maximum(area.variance, BLIND), area.conditioning.scale
+        sigmas = limits / variance
         for meter, at, per_state in _witness_errors(area):
             sigmas[meter] = tolerance_of(area.equipment[at]) * per_state
+            sigmas[meter] += BANK_DRIFT * scale[meter] / np.sqrt(variance[meter])
         sigmas[area.variance < BLIND] = np.nan
         np.fmin.at(errors, lane.meters[lane.scored], sigmas[area.scored])
     scaled: Floats = errors * [meter.sigma for meter in plan.site.meters]

@@ -39,6 +39,7 @@ ENOUGH_SCANS = 1000
 _MOST_VALUES = 3e7
 _MOST_SCANS = 40_000
 _SIMULATED_READINGS = 4e8
+_MOST_SCREENINGS = 3
 
 
 def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: None) -> Site:
@@ -88,12 +89,18 @@ def _with_residuals(
     _leave_out_mistakes(unfitted, scans, notes)
     fit, grid = _learn(unfitted, fit, scans, progress)
     progress("Looking for bad data in the history", 0.6)
-    if spoilt := screen_history(Plan(replace(site, fit=fit)), scans):
+    spoilt: list[str] = []
+    # Bad readings bend the fit towards themselves, so more of them show once the worst are gone.
+    for _ in range(_MOST_SCREENINGS):
+        if not (found := screen_history(Plan(replace(site, fit=fit)), scans)):
+            break
+        spoilt += found
+        fit, grid = _learn(unfitted, fit, scans, progress)
+    if spoilt:
         notes.append(
             f"The history does not look clean: {some_of(spoilt)}. Those readings were left out"
             " of the fit."
         )
-        fit, grid = _learn(unfitted, fit, scans, progress)
     notes += [*judge(grid.calibrator), *grid.notes]
     plan = Plan(replace(site, fit=fit))
     if len(loaded := site.network.buses.number[site.passive & ~plan.calibration.passive]):

@@ -1,4 +1,4 @@
-"""A grid whose taps and banks move gives the same alarms through Kafka, whatever befalls a worker."""
+"""A grid whose taps and banks move gives the same alarms through Kafka."""
 
 import uuid
 

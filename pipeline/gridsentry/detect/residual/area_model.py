@@ -10,7 +10,7 @@ from gridsentry.arrays import Floats, Ints, Mask, compiled
 from gridsentry.detect.residual.conditioning import Conditioning
 from gridsentry.detect.residual.witnesses import Witnesses, find_witnesses
 from gridsentry.grid.equipment import Equipment
-from gridsentry.grid.estimator import Projection
+from gridsentry.grid.estimator import TWINS, Projection
 from gridsentry.grid.meters import NO_BRANCH, Meter
 from gridsentry.grid.model import MeasurementModel, ModelName
 from gridsentry.grid.network import Network
@@ -111,6 +111,12 @@ class AreaModel:
         stepped = np.array([self.equipment[at].is_stepped_bank for at in witnesses.equipment], bool)
         variance[witnesses.meter] = witnesses.reach**2 * stepped
         return variance
+
+    def twins_of(self, meter: int) -> Mask:
+        """The meters whose errors look just like this one's, with the branches as in the case."""
+        correlation = (self.whole or self).projection.correlation(self.places[meter])
+        twins: Mask = np.abs(correlation[self.places]) >= TWINS
+        return twins
 
     @cached_property
     def bus(self) -> Ints:

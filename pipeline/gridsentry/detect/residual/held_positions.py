@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsentry.arrays import Floats, inlined, kernel_part
-from gridsentry.detect.residual.move_limits import BLAMED_SHARE, Limits
+from gridsentry.detect.residual.move_limits import BANK_DRIFT, BLAMED_SHARE, Limits
 from gridsentry.times import HOUR, MINUTE
 
 # The evidence that a bank has moved, or that a report is wrong, at which we act.
@@ -181,4 +181,5 @@ def _learn_size(limits: Limits, at: int, own: Floats, seen: Sighting, elapsed: f
     is_listed = _nearest_level(limits, at, own, own[LEVEL], math.nan) == own[LEVEL]
     if own[AGE] <= _SWITCHING_SCANS and not is_listed:
         own[LEVEL] = held
-    own[HELD] = clip(held, own[LEVEL] - limits.tolerance[at], own[LEVEL] + limits.tolerance[at])
+    margin = limits.tolerance[at] + BANK_DRIFT * seen.spread
+    own[HELD] = clip(held, own[LEVEL] - margin, own[LEVEL] + margin)

@@ -58,6 +58,17 @@ class Recent:
         lost: Floats = 2 * np.fmax(size - _CLIP, 0).sum(axis=0)
         return lost
 
+    def moved_since(self, scan: int, meters: Ints, onset: int) -> Floats:
+        """How far each meter's mean reading since the onset is from that just before, in sigmas."""
+        window, first = self._window(scan), self._before + self.lead_in(scan, onset)
+        readings = np.ma.masked_invalid(self._readings[first : window.stop, meters])
+        is_later = self._times[first : window.stop] >= onset
+        if is_later.all() or not is_later.any():
+            return np.zeros(len(meters))
+        change = readings[is_later].mean(axis=0) - readings[~is_later].mean(axis=0)
+        moved: Floats = np.abs(change.filled(0.0)) / [self._meters[m].sigma for m in meters]
+        return moved
+
     def untested(self, scan: int) -> Mask:
         untested: Mask = np.isnan(self._white[self._before + scan])
         return untested

@@ -119,9 +119,19 @@ class ResidualSource:
         return model, state_columns(topology.model, model)
 
     def correlation(self, meter: int) -> Floats:
-        left_out, places = tuple(np.flatnonzero(~self.trusted).tolist()), self.area.places
-        held = tuple(self._roles(self._topology).witnesses.equipment.tolist())
-        return self._projection(self._topology, left_out, held).correlation(places[meter])[places]
+        """Between this meter's residual and each one's. A witness's is with its equipment held."""
+        witnesses, places = self._roles(self._topology).witnesses, self.area.places
+
+        def among(used: Mask, held: Ints) -> Floats:
+            key = (tuple(np.flatnonzero(~used).tolist()), tuple(held.tolist()))
+            return self._projection(self._topology, *key).correlation(places[meter])[places]
+
+        correlation = among(self.trusted, witnesses.equipment)
+        if len(witnesses.meter) and meter not in witnesses.meter:
+            of_witnesses = correlation[witnesses.meter]
+            correlation = among(self._believed, witnesses.equipment[:0])
+            correlation[witnesses.meter] = of_witnesses
+        return correlation
 
     @property
     def in_estimate(self) -> Mask:

@@ -137,8 +137,16 @@ class Suspects:
         return self._clocks[found.device] if found.kind in ANGLES else [meter]
 
     def _likeliest(self, scan: int, meters: Ints) -> int:
+        """Residuals cannot tell twins apart, so of those it is the one whose reading has moved."""
         evidence = self._signed.evidence[scan, meters] + self.recent.clipped_off(scan, meters)
-        return int(meters[evidence.argmax()])
+        best = int(meters[evidence.argmax()])
+        if len(meters) == 1 or self.area.meters[best].kind in ANGLES:
+            return best
+        twins = np.r_[best, meters[self.area.twins_of(best)[meters] & (meters != best)]]
+        if len(twins) == 1:
+            return best
+        onset = int(self._signed.onset[scan, twins].max())
+        return int(twins[self.recent.moved_since(scan, twins, onset).argmax()])
 
     def named(self, scan: int) -> tuple[Suspect, ...]:
         """The suspected meters and their twins, likeliest first; or else the likeliest of all."""
