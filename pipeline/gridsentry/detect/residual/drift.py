@@ -107,7 +107,7 @@ class Drift:
         self._memory = np.zeros((_FIELDS, len(self._area.meters)))
         self._memory[_SLACK_OF] = np.inf
         self._draws = np.zeros((DRAWS, len(self._area.meters)), np.float32)
-        # Each terminal's loading at the last revision, and its conductor's warmth then.
+        # Each branch's loading at the last revision, and its conductor's warmth then.
         self._loadings = np.zeros((2, 0))
 
     def hurry(self) -> None:

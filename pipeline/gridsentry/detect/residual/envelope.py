@@ -40,7 +40,7 @@ UNCALIBRATED = Spreads(0.15, 0.03, 0.03, 0.008, 0.5)
 class Conditions(NamedTuple):
     """An operating point.
 
-    warmth: each terminal's loading of late, which its conductor's temperature still shows.
+    warmth: each branch's loading of late, which its conductor's temperature still shows.
     novel: how far each `fitted` value lies outside the history's range.
     """
 
@@ -61,7 +61,10 @@ class Envelope:
     def __init__(self, area: AreaModel, model: MeasurementModel) -> None:
         """`model` is the area's, in some topology."""
         self._area, self._lines = area, LineSensitivity(model)
-        branches, self._branch_of = np.unique(model.terminals.branch, return_inverse=True)
+        # Every branch at the area's buses, since a split bus changes which ones the meters read.
+        lines, nodes = area.network.branches, area.model.nodes
+        branches = np.flatnonzero(np.isin(lines.start, nodes) | np.isin(lines.end, nodes))
+        self._branch_of = branches.searchsorted(model.terminals.branch)
         random = np.random.default_rng(0)
         self._line_signs = random.choice([-1.0, 1.0], (len(branches), 3, DRAWS))
         self._meter_signs = random.choice([-1.0, 1.0], (3, DRAWS, len(area.meters)))
@@ -69,12 +72,13 @@ class Envelope:
         self._meter_signs[0] *= model.equations.function != ANGLE
         self._meter_signs[1] *= model.sigma
         assert area.heating
-        self._rise = area.heating.rise[model.terminals.branch]
-        self._hottest = area.heating.loading[model.terminals.branch]
+        self._rise = area.heating.rise[branches]
+        self._hottest = area.heating.loading[branches]
 
     def slopes_at(self, state: Floats) -> Slopes:
-        """With each loading as a share of the history's highest."""
-        by, loading = self._lines.at(state)
+        """With a loading for each of the area's branches, as a share of the history's highest."""
+        (by, at_terminals), loading = self._lines.at(state), np.zeros(len(self._hottest))
+        loading[self._branch_of] = at_terminals
         return Slopes(by, loading / self._hottest)
 
     def effects(self, now: Conditions, spreads: Spreads) -> Floats:
@@ -111,10 +115,10 @@ def _effects(
                 + meter_signs[2, draw, meter] * _NOVEL_FLOW * novel[meter]
             )
     for at in range(len(reader)):
-        meter = reader[at]
-        effects[0, meter] += slopes[RESISTANCE, at] * precision[meter] * risen[at]
-        for part, spread in enumerate((resistance[at], spreads.reactance, spreads.charging)):
+        meter, branch = reader[at], branch_of[at]
+        effects[0, meter] += slopes[RESISTANCE, at] * precision[meter] * risen[branch]
+        for part, spread in enumerate((resistance[branch], spreads.reactance, spreads.charging)):
             size = slopes[part, at] * precision[meter] * spread
             for draw in range(DRAWS):
-                effects[1 + draw, meter] += size * line_signs[branch_of[at], part, draw]
+                effects[1 + draw, meter] += size * line_signs[branch, part, draw]
     return effects

@@ -201,21 +201,12 @@ class ResidualSource:
             slack[:] = drift.slack
             if drift.is_outdated:
                 injections[:] = np.nan
-            reports += self._follow_drift(drift, times, estimates)
+            model = self._topology.model
+            reports += drift.update(times, estimates, self.trusted, model, self._unexplained)
         if sections:
             columns = self._usual_columns(sections.model)
             estimates = estimates._replace(states=estimates.states[:, columns])
         return Residuals(estimates, white, slack, injections, np.zeros(len(times), bool), reports)
-
-    def _follow_drift(self, drift: Drift, times: Ints, estimates: Estimates) -> list[Report]:
-        """A switching's own scan may hold readings from before it, so the next one teaches."""
-        if self._has_switched:
-            estimates = estimates._replace(residual=np.full_like(estimates.residual, np.nan))
-        model = self._topology.model
-        reports = drift.update(times, estimates, self.trusted, model, self._unexplained)
-        if self._has_switched:
-            drift.hurry()
-        return reports
 
     def _unchecked(self) -> list[str]:
         """The area's own meters that are blind only because a bus is split."""
@@ -236,18 +227,10 @@ class ResidualSource:
             state = self._estimator.snapshot()["state"][state_columns(before.model, model)]
             self._renew_estimator()
             self._estimator.start_from(state, model)
-            self._carry_warmth(before.model, model)
         self._gaps.clear()
         if self._drift:
             self._drift.hurry()
         self._has_switched = True
-
-    def _carry_warmth(self, before: MeasurementModel, now: MeasurementModel) -> None:
-        """Warmth is kept for each terminal that a meter reads, and a split changes those."""
-        if self._drift and (state := self._drift.snapshot())["loadings"].size:
-            by_branch = np.zeros((len(state["loadings"]), self.area.network.branch_count))
-            by_branch[:, before.terminals.branch] = state["loadings"]
-            self._drift.restore(state | {"loadings": by_branch[:, now.terminals.branch]})
 
     def _renew_estimator(self) -> None:
         """For a topology with other sections, and so with other states."""
