@@ -36,8 +36,8 @@ _STALE = 0.05
 _LONGEST_STEP = 0.5
 _LEAK = 0.01
 _MOST_DROPPED = 6
-# A residual of this share of the worst is as bad, but for the damping.
-_TIED = 0.99
+# Residuals within this share of the worst are too alike to choose between by their size.
+_TIED = 0.95
 # In sigmas. It keeps the square of any reading finite.
 LARGEST_ERROR = 1e12
 # A leverage that is still to be found for the present factor.
