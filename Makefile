@@ -41,7 +41,7 @@ soak: $(VENV)/.dev $(VENV)/.kernels
 	$(BIN)/python benchmarks/pmu_soak.py
 
 topics/asyncapi.json: topics/catalogue.toml $(VENV)/.installed
-	$(BIN)/python -m gridsentry.engine.kafka.asyncapi > $@
+	$(BIN)/python -m gridsentry.engine.kafka.wire.asyncapi > $@
 
 constraints: $(VENV)/.dev
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt

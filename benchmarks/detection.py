@@ -21,18 +21,18 @@ import numpy as np
 
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.local import LocalEngine, warm_up
-from gridsentry.formats.recording import Recording
-from gridsentry.grid.estimator import Estimator
-from gridsentry.grid.model import MeasurementModel
-from gridsentry.simulate.run import GridSimulation, simulate
-from gridsentry.simulate.scenario import Scenario
+from gridsentry.formats.recordings.recording import Recording
+from gridsentry.grid.estimation.estimator import Estimator
+from gridsentry.grid.estimation.model import MeasurementModel
+from gridsentry.simulate.grid.run import GridSimulation, simulate
+from gridsentry.simulate.grid.scenario import Scenario
 from gridsentry.site.fit_file import write_fit
-from gridsentry.site.fitting import fit_history
+from gridsentry.site.fitting.history import fit_history
 from gridsentry.site.folder import FIT_FILE, first_settings, open_site, write_site
 from gridsentry.site.plan import Plan
 from gridsentry.site.scan_buffer import MISSING, Scans
-from gridsentry.stages.area import AreaStage
-from gridsentry.stages.fusion import Fusion
+from gridsentry.stages.area.stage import AreaStage
+from gridsentry.stages.fusion.stage import Fusion
 from gridsentry.stages.records import Block, Frame, Levels
 from gridsentry.state import pack
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Ints
 from gridsentry.engine.local import replay_locally
-from gridsentry.formats.cases import read_case
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.cases.case import read_case
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.grid.lodf import Sensitivities
 from gridsentry.grid.network import Network
 from gridsentry.simulate.outages.run import sensor_meters

@@ -14,11 +14,11 @@ from multiprocessing.connection import Connection
 import numpy as np
 
 from gridsentry.engine.pmus import live_pmus
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recordings.recording import Recording
+from gridsentry.simulate.grid.run import simulate
+from gridsentry.simulate.grid.scenario import Scenario
 from gridsentry.simulate.pmu_server import PmuServer
 from gridsentry.simulate.pmu_stream import PmuStream
-from gridsentry.simulate.run import simulate
-from gridsentry.simulate.scenario import Scenario
 from gridsentry.site.folder import Site
 from gridsentry.stages.records import Telemetry
 from gridsentry.times import SECOND

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gridsentry.evaluate.grids import simulation
-from gridsentry.formats.archive import Archive
+from gridsentry.evaluate.residual.grids import simulation
+from gridsentry.formats.recordings.archive import Archive
 from gridsentry.site.folder import open_site
 from gridsentry.times import DAY, format_time
 

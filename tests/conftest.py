@@ -6,8 +6,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import settings
 
-from gridsentry.engine.kafka.broker import local_broker
-from gridsentry.engine.kafka.jars import NoLocalKafkaError, find_java, kafka_jars
+from gridsentry.engine.kafka.local.broker import local_broker
+from gridsentry.engine.kafka.local.jars import NoLocalKafkaError, find_java, kafka_jars
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

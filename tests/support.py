@@ -14,9 +14,9 @@ import pytest
 from gridsentry.engine.local import replay_locally
 from gridsentry.evaluate.scoring import score
 from gridsentry.simulate.families import play, read_scenario
-from gridsentry.simulate.run import simulate
-from gridsentry.simulate.scenario import Scenario
-from gridsentry.site.fitting import fit_history
+from gridsentry.simulate.grid.run import simulate
+from gridsentry.simulate.grid.scenario import Scenario
+from gridsentry.site.fitting.history import fit_history
 from gridsentry.site.plan import Plan
 
 COMMAND = [sys.executable, "-m", "gridsentry"]

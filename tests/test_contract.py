@@ -8,9 +8,9 @@ import pytest
 
 from gridsentry.detect.registry import SETTINGS, STANDALONE, STATISTICS
 from gridsentry.engine.feed import Feed
-from gridsentry.engine.kafka.codec import decode, encode
+from gridsentry.engine.kafka.wire.codec import decode, encode
 from gridsentry.engine.local import LocalEngine
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Window
 from gridsentry.state import pack, unpack

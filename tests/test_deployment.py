@@ -15,8 +15,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from gridsentry.engine.kafka.broker import free_port
-from gridsentry.engine.kafka.monitoring import _METRICS
+from gridsentry.engine.kafka.local.broker import free_port
+from gridsentry.engine.kafka.worker.monitoring import _METRICS
 from tests.support import started, wait_for
 
 ROOT = Path(__file__).parents[1]

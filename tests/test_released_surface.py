@@ -24,12 +24,12 @@ import gridsentry
 from gridsentry.addresses import Address
 from gridsentry.alerts.console import routes
 from gridsentry.cli import build_app
-from gridsentry.engine.kafka.endpoints import serving
-from gridsentry.engine.kafka.monitoring import Vitals
-from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.wire.topics import Topics
+from gridsentry.engine.kafka.worker.endpoints import serving
+from gridsentry.engine.kafka.worker.monitoring import Vitals
 from gridsentry.site.settings import Settings
-from gridsentry.stages.area import AreaStage
-from gridsentry.stages.fusion import Fusion
+from gridsentry.stages.area.stage import AreaStage
+from gridsentry.stages.fusion.stage import Fusion
 
 RELEASES = sorted((Path(__file__).parent / "released").glob("*.json"))
 SITE = Path(__file__).parent / "samples" / "1" / "site"

@@ -6,8 +6,8 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.on_kafka import backlog, latency, live, recovery
-from gridsentry.engine.kafka.broker import local_broker
-from gridsentry.engine.kafka.cluster import Cluster
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.local.broker import local_broker
 
 BENCHMARKS = {
     "replay": backlog.replay,

@@ -16,14 +16,14 @@ import psutil
 
 from benchmarks.on_kafka.rig import Encoded, case118, case2383, encoded, own_topics, send
 from gridsentry.engine.feed import Feed
-from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.codec import encode
-from gridsentry.engine.kafka.processes import running_workers, stop_processes
-from gridsentry.engine.kafka.streams import read_topics
-from gridsentry.engine.kafka.topics import Topics
-from gridsentry.engine.kafka.writer import Writer
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.client.writer import Writer
+from gridsentry.engine.kafka.consume.streams import read_topics
+from gridsentry.engine.kafka.local.processes import running_workers, stop_processes
+from gridsentry.engine.kafka.wire.codec import encode
+from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.engine.local import LocalEngine
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.site.plan import Plan
 from gridsentry.stages.records import Frame, Levels
 

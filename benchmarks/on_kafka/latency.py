@@ -8,13 +8,13 @@ import numpy as np
 
 from benchmarks.on_kafka.rig import Encoded, case118, encoded, own_topics, send
 from gridsentry.engine.feed import Feed
-from gridsentry.engine.kafka.cluster import Cluster, Message
-from gridsentry.engine.kafka.codec import decode
-from gridsentry.engine.kafka.processes import running_workers
-from gridsentry.engine.kafka.reader import reading
-from gridsentry.engine.kafka.topics import Topics
-from gridsentry.engine.kafka.writer import Writer
-from gridsentry.formats.recording import Recording
+from gridsentry.engine.kafka.client.cluster import Cluster, Message
+from gridsentry.engine.kafka.client.reader import reading
+from gridsentry.engine.kafka.client.writer import Writer
+from gridsentry.engine.kafka.local.processes import running_workers
+from gridsentry.engine.kafka.wire.codec import decode
+from gridsentry.engine.kafka.wire.topics import Topics
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.stages.alarm import RAISED, Alarm
 from gridsentry.stages.records import Telemetry
 

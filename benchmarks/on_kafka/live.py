@@ -9,10 +9,10 @@ import psutil
 
 from benchmarks.on_kafka.rig import case2383, own_topics
 from gridsentry.engine.feed import Feed
-from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.processes import running_workers
-from gridsentry.engine.kafka.streams import read_topics
-from gridsentry.engine.kafka.writer import Writer
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.client.writer import Writer
+from gridsentry.engine.kafka.consume.streams import read_topics
+from gridsentry.engine.kafka.local.processes import running_workers
 from gridsentry.times import SECOND
 
 

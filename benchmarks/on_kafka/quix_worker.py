@@ -7,10 +7,10 @@ from pathlib import Path
 
 from quixstreams import Application, State
 
-from gridsentry.engine.kafka.codec import decode, encode
+from gridsentry.engine.kafka.wire.codec import decode, encode
 from gridsentry.engine.local import warm_up
 from gridsentry.site.plan import Plan
-from gridsentry.stages.area import AreaStage
+from gridsentry.stages.area.stage import AreaStage
 from gridsentry.stages.records import Frame, Levels
 from gridsentry.state import pack
 

@@ -13,12 +13,12 @@ import psutil
 
 from benchmarks.on_kafka.rig import case118, own_topics
 from gridsentry.engine.feed import Feed
-from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.processes import stop_processes
-from gridsentry.engine.kafka.status import read_status
-from gridsentry.engine.kafka.streams import publish, read_topics
-from gridsentry.formats.cases import read_case
-from gridsentry.formats.recording import Recording, Retimed
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.consume.status import read_status
+from gridsentry.engine.kafka.consume.streams import publish, read_topics
+from gridsentry.engine.kafka.local.processes import stop_processes
+from gridsentry.formats.cases.case import read_case
+from gridsentry.formats.recordings.recording import Recording, Retimed
 from gridsentry.site.fit_file import write_fit
 from gridsentry.site.folder import FIT_FILE, first_settings, write_site
 from gridsentry.times import SECOND

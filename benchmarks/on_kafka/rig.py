@@ -8,13 +8,13 @@ from functools import cache
 
 import numpy as np
 
-from gridsentry.engine.kafka.cluster import Cluster, Place
-from gridsentry.engine.kafka.codec import encode
-from gridsentry.engine.kafka.topics import Topics
-from gridsentry.engine.kafka.writer import Writer
-from gridsentry.evaluate.grids import simulation
-from gridsentry.formats.recording import Recording
-from gridsentry.site.fitting import fit_history
+from gridsentry.engine.kafka.client.cluster import Cluster, Place
+from gridsentry.engine.kafka.client.writer import Writer
+from gridsentry.engine.kafka.wire.codec import encode
+from gridsentry.engine.kafka.wire.topics import Topics
+from gridsentry.evaluate.residual.grids import simulation
+from gridsentry.formats.recordings.recording import Recording
+from gridsentry.site.fitting.history import fit_history
 from gridsentry.site.folder import Site
 from gridsentry.site.plan import Plan
 from gridsentry.stages.records import Arrival

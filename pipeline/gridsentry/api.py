@@ -13,9 +13,9 @@ from pathlib import Path
 import pandas as pd
 
 from gridsentry import jobs
-from gridsentry.detect.residual.statistic import Statistic
+from gridsentry.detect.residual.statistics.statistic import Statistic
 from gridsentry.errors import InputError, tell
-from gridsentry.formats.sources import Source
+from gridsentry.formats.recordings.sources import Source
 from gridsentry.site.check import coverage
 from gridsentry.site.folder import create_site
 from gridsentry.site.plan import Plan
@@ -95,6 +95,7 @@ def compare(
     statistics: Mapping[str, type[Statistic]], *, period: float = 10_000, quick: bool = False
 ) -> pd.DataFrame:
     """Score your own statistics beside ours, at an equal measured false-alarm period in scans."""
-    from gridsentry.evaluate import delay, results
+    from gridsentry.evaluate import results
+    from gridsentry.evaluate.residual import delay
 
     return delay.compare(statistics, period, results.Run(quick))

@@ -3,9 +3,9 @@
 from collections.abc import Generator
 
 from gridsentry.detect.base import Suspect
-from gridsentry.engine.kafka import streams
-from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.consume import streams
+from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.errors import InputError
 from gridsentry.site.settings import NAME, Settings
 from gridsentry.stages.alarm import Alarm

@@ -14,16 +14,15 @@ from gridsentry.alerts.report.order import Order
 from gridsentry.alerts.report.quality import Counted
 from gridsentry.engine.local import Witness, replay_locally
 from gridsentry.errors import InputError, tell
-from gridsentry.formats.archive import Archive
 from gridsentry.formats.outputs import writable
-from gridsentry.formats.reading import Tally, with_flags
-from gridsentry.formats.recording import Readings, Recording
-from gridsentry.formats.sources import Source, expand
-from gridsentry.formats.tabular.dates import UnknownOrderError
-from gridsentry.formats.tabular.stamps import Stamps
-from gridsentry.site.doubts import doubts_of, doubts_of_pace
+from gridsentry.formats.recordings.archive import Archive
+from gridsentry.formats.recordings.reading import Tally, with_flags
+from gridsentry.formats.recordings.recording import Readings, Recording
+from gridsentry.formats.recordings.sources import Source, expand
+from gridsentry.formats.recordings.tabular.dates import UnknownOrderError
+from gridsentry.formats.recordings.tabular.stamps import Stamps
 from gridsentry.site.fit_file import write_fit
-from gridsentry.site.fitting import Progress, fit_history
+from gridsentry.site.fitting.history import Progress, fit_history
 from gridsentry.site.folder import (
     FIT_FILE,
     METERS_FILE,
@@ -33,6 +32,7 @@ from gridsentry.site.folder import (
     read_settings,
 )
 from gridsentry.site.plan import Plan
+from gridsentry.site.run_warnings import doubts_of, doubts_of_pace
 from gridsentry.site.timing import learn_timing
 from gridsentry.stages.alarm import Alarm
 from gridsentry.times import FOREVER, NEVER
@@ -139,8 +139,8 @@ def replay_site(
         if broker is None:
             return replay_locally(plan, readings, progress, speed, witness)
         # The Kafka clients take a while to load, and a local replay has no use for them.
-        from gridsentry.engine.kafka.cluster import Cluster
-        from gridsentry.engine.kafka.replay import replay_on_kafka
+        from gridsentry.engine.kafka.client.cluster import Cluster
+        from gridsentry.engine.kafka.local.replay import replay_on_kafka
 
         return replay_on_kafka(plan, readings, Cluster(broker), workers, progress, speed, witness)
 

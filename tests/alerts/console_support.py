@@ -12,7 +12,7 @@ from gridsentry.addresses import LOOPBACK, Address
 from gridsentry.alerts.console.access import Access
 from gridsentry.alerts.console.server import serving
 from gridsentry.detect.base import Report, Suspect, Trace
-from gridsentry.formats.cases import read_case
+from gridsentry.formats.cases.case import read_case
 from gridsentry.grid.meters import meter_everything
 from gridsentry.site.folder import Site, assign_areas
 from gridsentry.site.settings import Settings

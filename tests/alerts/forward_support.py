@@ -20,7 +20,7 @@ import pytest
 
 from gridsentry.alerts.forward.tls import client_context
 from gridsentry.detect.base import Suspect
-from gridsentry.engine.kafka.broker import free_port
+from gridsentry.engine.kafka.local.broker import free_port
 from gridsentry.stages.alarm import Alarm
 from gridsentry.times import SECOND
 from tests.support import wait_for

@@ -6,7 +6,7 @@ from html.parser import HTMLParser
 
 from gridsentry import jobs
 from gridsentry.alerts.report.order import Order
-from gridsentry.formats.reading import Tally
+from gridsentry.formats.recordings.reading import Tally
 
 
 class Page(HTMLParser):

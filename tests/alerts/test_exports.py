@@ -15,9 +15,9 @@ from gridsentry.alerts.spreadsheet import Spreadsheet
 from gridsentry.cli.alarms import alarms as alarms_command
 from gridsentry.cli.replay import replay as replay_command
 from gridsentry.detect.base import Suspect
-from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.topics import Topics
-from gridsentry.engine.kafka.writer import Writer
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.client.writer import Writer
+from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.site.fit_file import write_fit
 from gridsentry.site.folder import read_settings
 from gridsentry.stages.alarm import Alarm

@@ -14,8 +14,8 @@ from gridsentry.alerts.report.page import MOST_EXHIBITS, MOST_LISTED, write_repo
 from gridsentry.alerts.report.quality import Counted
 from gridsentry.detect.base import SUM, Report, Suspect, Trace
 from gridsentry.engine.local import replay_locally
-from gridsentry.formats.reading import Tally
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recordings.reading import Tally
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Levels
 from gridsentry.times import DAY, MINUTE, SECOND

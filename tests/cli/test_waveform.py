@@ -4,8 +4,8 @@ import pytest
 import gridsentry
 from gridsentry.engine.waveform_file import check_waveforms
 from gridsentry.errors import InputError
-from gridsentry.formats.triples import find_triples
-from gridsentry.formats.waveforms import Waveforms
+from gridsentry.formats.recordings.triples import find_triples
+from gridsentry.formats.recordings.waveforms import Waveforms
 from gridsentry.simulate.families import play, read_scenario
 from gridsentry.simulate.waveform.signal import Voltage, sample
 from gridsentry.times import format_time

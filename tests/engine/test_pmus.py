@@ -11,8 +11,8 @@ import pytest
 from gridsentry.engine import pmu_link
 from gridsentry.engine.pmus import is_pmu_address, live_pmus
 from gridsentry.errors import InputError
-from gridsentry.formats.c37118.config import Config, Phasor, Pmu
-from gridsentry.formats.c37118.frames import Request
+from gridsentry.formats.recordings.c37118.config import Config, Phasor, Pmu
+from gridsentry.formats.recordings.c37118.frames import Request
 from gridsentry.simulate.pmu_server import HOST, PmuServer
 from gridsentry.simulate.pmu_stream import PmuStream
 from gridsentry.site.folder import open_site

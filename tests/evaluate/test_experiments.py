@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 import gridsentry
-from gridsentry.evaluate import grids
-from gridsentry.evaluate.bench import Bench
-from gridsentry.evaluate.delay import OURS
 from gridsentry.evaluate.experiments import EXPERIMENTS
+from gridsentry.evaluate.residual import grids
+from gridsentry.evaluate.residual.bench import Bench
+from gridsentry.evaluate.residual.delay import OURS
 from gridsentry.evaluate.results import Run, mean, period, share
 from tests.support import cli, json_lines, simulated, slow
 

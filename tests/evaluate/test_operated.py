@@ -11,7 +11,7 @@ from gridsentry.evaluate.operated.experiment import tables
 from gridsentry.evaluate.operated.study import Study
 from gridsentry.evaluate.operated.trials import Answer, Trial
 from gridsentry.evaluate.results import Run
-from gridsentry.simulate.run import simulate
+from gridsentry.simulate.grid.run import simulate
 from gridsentry.simulate.simulation import Truth
 from gridsentry.stages.alarm import Alarm
 

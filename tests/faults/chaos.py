@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from contextlib import contextmanager
 
-from gridsentry.engine.kafka.broker import LocalBroker, Quorum, free_port
+from gridsentry.engine.kafka.local.broker import LocalBroker, Quorum, free_port
 
 
 @contextmanager

@@ -8,9 +8,9 @@ import numpy as np
 
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.local import LocalEngine
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.simulate.families import play, read_scenario
-from gridsentry.site.fitting import fit_history
+from gridsentry.site.fitting.history import fit_history
 from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Mark

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 from confluent_kafka import Producer
 
-from gridsentry.engine.kafka.codec import encode
-from gridsentry.engine.kafka.writer import Writer
+from gridsentry.engine.kafka.client.writer import Writer
+from gridsentry.engine.kafka.wire.codec import encode
 from gridsentry.stages.records import Telemetry
 from gridsentry.times import DAY
 

@@ -4,13 +4,13 @@ from collections import defaultdict
 
 import pytest
 
-from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.codec import decode
-from gridsentry.engine.kafka.processes import running_workers
-from gridsentry.engine.kafka.progress import read_progress
-from gridsentry.engine.kafka.reader import reading
-from gridsentry.engine.kafka.streams import read_topics
-from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.client.reader import reading
+from gridsentry.engine.kafka.consume.streams import read_topics
+from gridsentry.engine.kafka.local.processes import running_workers
+from gridsentry.engine.kafka.state.progress import read_progress
+from gridsentry.engine.kafka.wire.codec import decode
+from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Mark
 from gridsentry.times import SECOND

@@ -4,9 +4,9 @@ import struct
 
 import numpy as np
 
-from gridsentry.formats.c37118 import read_capture
-from gridsentry.formats.c37118.config import Config, Phasor, Pmu, config_frames
-from gridsentry.formats.c37118.frames import Frame, Kind
+from gridsentry.formats.recordings.c37118 import read_capture
+from gridsentry.formats.recordings.c37118.config import Config, Phasor, Pmu, config_frames
+from gridsentry.formats.recordings.c37118.frames import Frame, Kind
 
 START = 1_700_000_000
 SIMPLE = Config((Pmu("North", 1, (Phasor("V1"),)),), 50)

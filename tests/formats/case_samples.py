@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from gridsentry.formats.cases import read_case
-from gridsentry.grid.powerflow import at_base_case
+from gridsentry.formats.cases.case import read_case
+from gridsentry.grid.estimation.powerflow import at_base_case
 
 KV = {1: 230, 2: 230, 5: 110, 7: 20, 9: 10}
 # Nameplates: nominal kV and tap of each winding; MVA, vk % and vkr % of each pair.

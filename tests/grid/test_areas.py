@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 
-from gridsentry.formats.cases import read_case
+from gridsentry.formats.cases.case import read_case
 from gridsentry.grid.areas import Places, cut_into_areas, meters_near, sensible_area_count
-from gridsentry.grid.estimator import Projection
+from gridsentry.grid.estimation.estimator import Projection
+from gridsentry.grid.estimation.model import MeasurementModel
 from gridsentry.grid.meters import meter_everything
-from gridsentry.grid.model import MeasurementModel
 
 
 @pytest.mark.parametrize(

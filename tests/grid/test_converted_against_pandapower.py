@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from pandapower.control import SplineCharacteristic
 
+from gridsentry.grid.estimation.model import MeasurementModel
 from gridsentry.grid.meters import place_meter
-from gridsentry.grid.model import MeasurementModel
 from gridsentry.grid.topology import passive_buses
 from tests.formats.case_samples import pandapower_net, read_written, voltages
 

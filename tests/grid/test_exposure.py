@@ -1,11 +1,11 @@
 import numpy as np
 
-from gridsentry.formats.cases import read_case
-from gridsentry.grid.estimator import Projection
+from gridsentry.formats.cases.case import read_case
+from gridsentry.grid.estimation.estimator import Projection
+from gridsentry.grid.estimation.model import MeasurementModel
+from gridsentry.grid.estimation.powerflow import at_base_case
 from gridsentry.grid.exposure import Exposure
 from gridsentry.grid.meters import meter_everything
-from gridsentry.grid.model import MeasurementModel
-from gridsentry.grid.powerflow import at_base_case
 
 NETWORK = at_base_case(read_case("case14").network)
 ACTIVE = meter_everything(NETWORK, active_only=True)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pypower.api import case118, ext2int, makeLODF, makePTDF
 
-from gridsentry.formats.cases import read_case
+from gridsentry.formats.cases.case import read_case
 from gridsentry.grid.lodf import BRIDGE, Sensitivities
 
 

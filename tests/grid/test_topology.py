@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from gridsentry.formats.cases import read_case
+from gridsentry.formats.cases.case import read_case
 from gridsentry.grid.topology import dead_buses, islands
 
 NETWORK = read_case("case118").network

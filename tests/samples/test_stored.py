@@ -11,7 +11,8 @@ import avro.schema
 import pytest
 from avro.compatibility import ReaderWriterCompatibilityChecker, SchemaCompatibilityType
 
-from gridsentry.engine.kafka import checkpoints, codec
+from gridsentry.engine.kafka.state import checkpoints
+from gridsentry.engine.kafka.wire import codec
 from gridsentry.engine.local import LocalEngine
 from gridsentry.errors import GridSentryError
 from gridsentry.resources import bundled

@@ -13,10 +13,10 @@ import numpy as np
 
 from gridsentry.detect.base import Command, Trace
 from gridsentry.detect.registry import SETTINGS
-from gridsentry.engine.kafka.checkpoints import Checkpoint
-from gridsentry.engine.kafka.codec import encode
+from gridsentry.engine.kafka.state.checkpoints import Checkpoint
+from gridsentry.engine.kafka.wire.codec import encode
 from gridsentry.engine.local import LocalEngine
-from gridsentry.formats.cases import read_case
+from gridsentry.formats.cases.case import read_case
 from gridsentry.resources import bundled
 from gridsentry.site.fit_file import write_fit
 from gridsentry.site.folder import FIT_FILE, open_site, write_site

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.grid.meters import Meter
 from gridsentry.site.timing import learn_timing
 from gridsentry.times import SECOND

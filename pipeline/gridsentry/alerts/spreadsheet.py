@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gridsentry.errors import printable
 from gridsentry.formats.outputs import replace_file
-from gridsentry.formats.tables import guarded
+from gridsentry.formats.text.tables import guarded
 from gridsentry.stages.alarm import Alarm
 
 _COLUMNS = (

@@ -19,9 +19,9 @@ def alarms(
     """Print the alarms so far."""
     from gridsentry.alerts.spreadsheet import Spreadsheet
     from gridsentry.cli.output import log, print_alarms
-    from gridsentry.engine.kafka.cluster import Cluster
-    from gridsentry.engine.kafka.streams import read_alarms
-    from gridsentry.engine.kafka.topics import Topics
+    from gridsentry.engine.kafka.client.cluster import Cluster
+    from gridsentry.engine.kafka.consume.streams import read_alarms
+    from gridsentry.engine.kafka.wire.topics import Topics
     from gridsentry.jobs import output_file
     from gridsentry.site.folder import read_settings
 

@@ -19,7 +19,7 @@ def broker(
     """Run a local Apache Kafka on loopback until stopped. It needs Java, and Maven once."""
     with suppress(KeyboardInterrupt):
         from gridsentry.cli.output import say
-        from gridsentry.engine.kafka.broker import local_broker
+        from gridsentry.engine.kafka.local.broker import local_broker
 
         with local_broker(data, port) as running:
             say(f"Kafka is ready at {running.address}")

@@ -25,9 +25,9 @@ def console(
         from gridsentry.alerts.console.board import Board
         from gridsentry.alerts.console.server import feed, serving
         from gridsentry.cli.output import log
-        from gridsentry.engine.kafka.cluster import Cluster
-        from gridsentry.engine.kafka.topics import Topics
-        from gridsentry.engine.kafka.watch import Watch
+        from gridsentry.engine.kafka.client.cluster import Cluster
+        from gridsentry.engine.kafka.consume.watch import Watch
+        from gridsentry.engine.kafka.wire.topics import Topics
         from gridsentry.environment import read_secret
         from gridsentry.site.folder import open_site
 

@@ -47,8 +47,8 @@ def forward(
         from gridsentry.alerts.forward.run import run_forwarding
         from gridsentry.alerts.forward.selection import parse_filter
         from gridsentry.alerts.forward.tls import client_context
-        from gridsentry.engine.kafka.cluster import Cluster
-        from gridsentry.engine.kafka.topics import Topics
+        from gridsentry.engine.kafka.client.cluster import Cluster
+        from gridsentry.engine.kafka.wire.topics import Topics
         from gridsentry.site.folder import read_settings
 
         topics = Topics(read_settings(site))

@@ -20,7 +20,7 @@ def inspect(
     from gridsentry.alerts.terminal import table
     from gridsentry.cli.output import log, print_json, results, say
     from gridsentry.errors import tell
-    from gridsentry.formats.reading import ReadOptions, Tally, with_flags
+    from gridsentry.formats.recordings.reading import ReadOptions, Tally, with_flags
     from gridsentry.formats.survey import survey
 
     tally = Tally()

@@ -34,7 +34,7 @@ def publish(
     from gridsentry.cli.sending import connect, send
     from gridsentry.engine.feed import Feed
     from gridsentry.engine.pmus import is_pmu_address, live_pmus
-    from gridsentry.formats.recording import Retimed
+    from gridsentry.formats.recordings.recording import Retimed
 
     opened, between = jobs.reading(
         jobs.load_site(site, with_fit=False), flags := reading.flags(locals())

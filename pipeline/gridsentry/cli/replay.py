@@ -56,7 +56,7 @@ def replay(
     from gridsentry import jobs
     from gridsentry.alerts.spreadsheet import Spreadsheet
     from gridsentry.cli.output import log, print_alarms, progress_bar
-    from gridsentry.formats.recording import Retimed
+    from gridsentry.formats.recordings.recording import Retimed
 
     page, table = (jobs.output_file(path, site, files) for path in (report, csv))
     if page and page == table:

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from gridsentry.cli.output import log, progress_bar
 from gridsentry.engine.feed import Batch
-from gridsentry.engine.kafka import streams
-from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.consume import streams
+from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.site.folder import Site
 
 

@@ -25,8 +25,8 @@ def simulate(
     from gridsentry.cli.output import log, print_json, progress_bar, say
     from gridsentry.cli.sending import connect, send
     from gridsentry.engine.feed import Feed
-    from gridsentry.engine.kafka.streams import obeying
-    from gridsentry.engine.kafka.topics import Topics
+    from gridsentry.engine.kafka.consume.streams import obeying
+    from gridsentry.engine.kafka.wire.topics import Topics
     from gridsentry.errors import some_of
     from gridsentry.simulate.families import play, read_scenario
 

@@ -5,10 +5,10 @@ def status(site: SiteFolder, broker: Broker, json: Json = False) -> None:
     """Show each area's owner, lag, last scan, missing share and open alarms."""
     from gridsentry.alerts.terminal import alarm_line, table
     from gridsentry.cli.output import log, print_json, results
-    from gridsentry.engine.kafka.cluster import Cluster
-    from gridsentry.engine.kafka.status import open_episodes, read_status
-    from gridsentry.engine.kafka.streams import read_alarms
-    from gridsentry.engine.kafka.topics import Topics
+    from gridsentry.engine.kafka.client.cluster import Cluster
+    from gridsentry.engine.kafka.consume.status import open_episodes, read_status
+    from gridsentry.engine.kafka.consume.streams import read_alarms
+    from gridsentry.engine.kafka.wire.topics import Topics
     from gridsentry.site.folder import read_settings
 
     cluster, topics = Cluster(broker), Topics(read_settings(site))

@@ -22,9 +22,9 @@ def topics(
         raise typer.BadParameter("it needs --broker", param_hint="--apply")
     from gridsentry.alerts.terminal import table
     from gridsentry.cli.output import log, print_json, results
-    from gridsentry.engine.kafka.access import apply_grants, grants
-    from gridsentry.engine.kafka.cluster import Cluster
-    from gridsentry.engine.kafka.topics import Topics
+    from gridsentry.engine.kafka.client.cluster import Cluster
+    from gridsentry.engine.kafka.wire.access import apply_grants, grants
+    from gridsentry.engine.kafka.wire.topics import Topics
     from gridsentry.site.folder import read_settings
 
     listed = Topics(read_settings(site))

@@ -26,13 +26,13 @@ def worker(
     """Run the stages until stopped. Start more workers to share the areas."""
     with suppress(KeyboardInterrupt):
         from gridsentry.addresses import parse_listen
-        from gridsentry.engine.kafka.cluster import Cluster
-        from gridsentry.engine.kafka.topics import Topics
-        from gridsentry.engine.kafka.worker import run_worker
+        from gridsentry.engine.kafka.client.cluster import Cluster
+        from gridsentry.engine.kafka.wire.topics import Topics
+        from gridsentry.engine.kafka.worker.runner import run_worker
         from gridsentry.errors import tell
-        from gridsentry.site.doubts import doubts_of
         from gridsentry.site.folder import open_site
         from gridsentry.site.plan import Plan
+        from gridsentry.site.run_warnings import doubts_of
 
         address, plan = parse_listen(listen), Plan(open_site(site))
         tell([*plan.site.notes, *doubts_of(plan)])

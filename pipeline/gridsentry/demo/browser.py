@@ -12,9 +12,9 @@ from gridsentry.addresses import LOOPBACK, Address
 from gridsentry.alerts.console.access import Access
 from gridsentry.alerts.console.board import Board
 from gridsentry.alerts.console.server import feeding, serving
-from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.topics import Topics
-from gridsentry.engine.kafka.watch import Watch
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.consume.watch import Watch
+from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.site.folder import Site
 
 _log = logging.getLogger("gridsentry")

@@ -11,17 +11,17 @@ from rich.live import Live
 from gridsentry.demo.browser import open_console, stay_up
 from gridsentry.demo.show import Show
 from gridsentry.engine.feed import Feed
-from gridsentry.engine.kafka.broker import local_broker
-from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.jars import NoLocalKafkaError
-from gridsentry.engine.kafka.processes import running_workers
-from gridsentry.engine.kafka.streams import obeying, read_topics
-from gridsentry.engine.kafka.topics import Topics
-from gridsentry.engine.kafka.writer import Writer
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.client.writer import Writer
+from gridsentry.engine.kafka.consume.streams import obeying, read_topics
+from gridsentry.engine.kafka.local.broker import local_broker
+from gridsentry.engine.kafka.local.jars import NoLocalKafkaError
+from gridsentry.engine.kafka.local.processes import running_workers
+from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.engine.local import LocalEngine, warm_up
 from gridsentry.simulate.families import play
 from gridsentry.simulate.simulation import BaseScenario, Simulation
-from gridsentry.site.fitting import fit_history
+from gridsentry.site.fitting.history import fit_history
 from gridsentry.site.plan import Plan
 from gridsentry.stages.records import Record
 from gridsentry.times import SECOND, format_duration, now

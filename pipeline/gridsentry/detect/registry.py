@@ -2,11 +2,11 @@
 
 from gridsentry.detect.agc.balance import Balance
 from gridsentry.detect.agc.ou_mle import OuMle
-from gridsentry.detect.residual.glr import Glr
-from gridsentry.detect.residual.rao import Rao
-from gridsentry.detect.residual.signed import Signed
-from gridsentry.detect.residual.statistic import Statistic
-from gridsentry.detect.residual.transfer import Transfer
+from gridsentry.detect.residual.statistics.glr import Glr
+from gridsentry.detect.residual.statistics.rao import Rao
+from gridsentry.detect.residual.statistics.signed import Signed
+from gridsentry.detect.residual.statistics.statistic import Statistic
+from gridsentry.detect.residual.statistics.transfer import Transfer
 from gridsentry.detect.standalone import Standalone
 from gridsentry.detect.topology.dynwatch import DynWatch, DynWatchLocal
 from gridsentry.detect.topology.outage import Outage

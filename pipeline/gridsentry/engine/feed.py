@@ -9,7 +9,7 @@ import numpy as np
 from gridsentry.arrays import Ints, any_of
 from gridsentry.detect.base import Command
 from gridsentry.engine.throttle import Throttle
-from gridsentry.formats.recording import Readings, Recording
+from gridsentry.formats.recordings.recording import Readings, Recording
 from gridsentry.site.folder import Site
 from gridsentry.stages.records import Arrival, Mark, Telemetry
 from gridsentry.times import SECOND

@@ -9,12 +9,12 @@ import numpy as np
 
 from gridsentry.detect.base import Trace
 from gridsentry.engine.feed import Feed
-from gridsentry.formats.recording import Readings, Recording
+from gridsentry.formats.recordings.recording import Readings, Recording
 from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
-from gridsentry.stages.area import AreaStage
-from gridsentry.stages.concentrator import Concentrator
-from gridsentry.stages.fusion import Fusion
+from gridsentry.stages.area.stage import AreaStage
+from gridsentry.stages.concentrator.stage import Concentrator
+from gridsentry.stages.fusion.stage import Fusion
 from gridsentry.stages.records import (
     Arrival,
     Border,

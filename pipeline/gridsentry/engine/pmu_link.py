@@ -11,10 +11,10 @@ from threading import Event
 from urllib.parse import parse_qsl, urlsplit
 
 from gridsentry.errors import InputError
-from gridsentry.formats.c37118.capture import describe_losses
-from gridsentry.formats.c37118.frames import SYNC, Frame, Kind, Request, Splitter
-from gridsentry.formats.c37118.stream import Stream
-from gridsentry.formats.sheet import Sheet
+from gridsentry.formats.recordings.c37118.capture import describe_losses
+from gridsentry.formats.recordings.c37118.frames import SYNC, Frame, Kind, Request, Splitter
+from gridsentry.formats.recordings.c37118.stream import Stream
+from gridsentry.formats.recordings.sheet import Sheet
 
 _USUAL_PORTS = {"c37118": 4712, "c37118+tcp": 4712, "c37118+udp": 4713}
 _CONFIGS = {"2": Request.CONFIG_2, "3": Request.CONFIG_3, "1": Request.CONFIG_1}

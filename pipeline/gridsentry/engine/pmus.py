@@ -12,8 +12,8 @@ import numpy as np
 
 from gridsentry.engine.pmu_link import Link, parse_address
 from gridsentry.errors import MOST_LISTED, InputError, did_you_mean, some_of
-from gridsentry.formats.c37118.capture import describe_losses
-from gridsentry.formats.sheet import Sheet
+from gridsentry.formats.recordings.c37118.capture import describe_losses
+from gridsentry.formats.recordings.sheet import Sheet
 from gridsentry.site.folder import Site
 from gridsentry.stages.records import Arrival, Telemetry
 

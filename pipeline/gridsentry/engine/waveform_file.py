@@ -15,10 +15,10 @@ from gridsentry.detect.waveform.wording import why_unfit
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.local import LocalEngine
 from gridsentry.errors import InputError, some_of
-from gridsentry.formats.cases import read_case
-from gridsentry.formats.recording import Recording
-from gridsentry.formats.triples import Triple, find_triples, named_triple
-from gridsentry.formats.waveforms import Waveforms, read_waveforms
+from gridsentry.formats.cases.case import read_case
+from gridsentry.formats.recordings.recording import Recording
+from gridsentry.formats.recordings.triples import Triple, find_triples, named_triple
+from gridsentry.formats.recordings.waveforms import Waveforms, read_waveforms
 from gridsentry.grid.meters import off_grid_meter
 from gridsentry.site.folder import Site
 from gridsentry.site.plan import Plan

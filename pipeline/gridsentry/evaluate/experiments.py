@@ -1,16 +1,16 @@
 """Every experiment, by name. Its docstring is its description."""
 
-from gridsentry.evaluate.admm_rounds import admm
 from gridsentry.evaluate.agc.experiment import agc
-from gridsentry.evaluate.attack_families import attacks, transfer
-from gridsentry.evaluate.delay import delay, messages
-from gridsentry.evaluate.false_alarms import false_alarms
-from gridsentry.evaluate.headline import headline
-from gridsentry.evaluate.huang import huang
-from gridsentry.evaluate.li_yilmaz_wang import li_yilmaz_wang
 from gridsentry.evaluate.operated.experiment import operated
 from gridsentry.evaluate.outages.experiment import outages
-from gridsentry.evaluate.own_site import site
+from gridsentry.evaluate.residual.admm_rounds import admm
+from gridsentry.evaluate.residual.attack_families import attacks, transfer
+from gridsentry.evaluate.residual.delay import delay, messages
+from gridsentry.evaluate.residual.false_alarms import false_alarms
+from gridsentry.evaluate.residual.headline import headline
+from gridsentry.evaluate.residual.huang import huang
+from gridsentry.evaluate.residual.li_yilmaz_wang import li_yilmaz_wang
+from gridsentry.evaluate.residual.own_site import site
 from gridsentry.evaluate.results import Experiment
 from gridsentry.evaluate.waveform.experiment import waveform
 

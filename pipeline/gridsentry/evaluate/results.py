@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from gridsentry.formats.tables import guarded
+from gridsentry.formats.text.tables import guarded
 
 _Size = TypeVar("_Size")
 _LEGEND: dict[str, Any] = {"loc": "outside right center"}

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from gridsentry.errors import InputError
-from gridsentry.formats.comtrade import is_comtrade
+from gridsentry.formats.recordings.comtrade import is_comtrade
 
 
 def writable(path: Path, inputs: Iterable[Path] = ()) -> Path:

@@ -10,11 +10,11 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Ints
 from gridsentry.errors import InputError
-from gridsentry.formats.cases import is_case, read_case
-from gridsentry.formats.naming import split_unit
-from gridsentry.formats.reading import ReadOptions, Tally
-from gridsentry.formats.sheet import Sheet
-from gridsentry.formats.sources import expand, read_sheets
+from gridsentry.formats.cases.case import is_case, read_case
+from gridsentry.formats.recordings.naming import split_unit
+from gridsentry.formats.recordings.reading import ReadOptions, Tally
+from gridsentry.formats.recordings.sheet import Sheet
+from gridsentry.formats.recordings.sources import expand, read_sheets
 from gridsentry.times import FOREVER, NEVER, format_time
 
 

@@ -8,12 +8,12 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gridsentry.arrays import Ints
-from gridsentry.grid.estimator import TWINS, Projection
+from gridsentry.grid.estimation.estimator import TWINS, Projection
+from gridsentry.grid.estimation.model import KINDS_READ, MeasurementModel, ModelName
+from gridsentry.grid.estimation.tracking import BLIND
 from gridsentry.grid.meters import ANGLES, Meter, meter_everything, place_meter
-from gridsentry.grid.model import KINDS_READ, MeasurementModel, ModelName
 from gridsentry.grid.network import Network
 from gridsentry.grid.topology import dead_buses
-from gridsentry.grid.tracking import BLIND
 
 # A meter is weak when less than this share of its error's variance shows in its residual.
 WEAK = 0.1

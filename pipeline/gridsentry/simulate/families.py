@@ -7,10 +7,10 @@ from typing import Any
 from pydantic import BaseModel
 
 from gridsentry.errors import InputError, did_you_mean
-from gridsentry.formats.toml import read_toml
+from gridsentry.formats.text.toml import read_toml
 from gridsentry.resources import bundled
-from gridsentry.simulate import run, scenario
 from gridsentry.simulate.agc import run as agc_run
+from gridsentry.simulate.grid import run, scenario
 from gridsentry.simulate.outages import run as outages_run
 from gridsentry.simulate.simulation import BaseScenario, Simulation
 from gridsentry.simulate.waveform import run as waveform_run

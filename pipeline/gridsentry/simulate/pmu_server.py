@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from gridsentry.errors import InputError
-from gridsentry.formats.c37118.config import Config, config_frames
-from gridsentry.formats.c37118.frames import Frame, Kind, Request, Splitter
+from gridsentry.formats.recordings.c37118.config import Config, config_frames
+from gridsentry.formats.recordings.c37118.frames import Frame, Kind, Request, Splitter
 
 HOST = "127.0.0.1"
 _MOST_CLIENTS = 64

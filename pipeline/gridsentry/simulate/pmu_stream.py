@@ -6,7 +6,7 @@ import numpy as np
 
 from gridsentry.arrays import Ints
 from gridsentry.errors import InputError
-from gridsentry.formats.c37118.config import (
+from gridsentry.formats.recordings.c37118.config import (
     MOST_CHANNELS,
     NAME_BYTES,
     Analogue,
@@ -15,10 +15,10 @@ from gridsentry.formats.c37118.config import (
     Pmu,
     config_frames,
 )
-from gridsentry.formats.c37118.frames import Frame, Kind
-from gridsentry.formats.c37118.readings import Layout, phasor_channels
-from gridsentry.formats.recording import Recording
-from gridsentry.formats.tables import name_key
+from gridsentry.formats.recordings.c37118.frames import Frame, Kind
+from gridsentry.formats.recordings.c37118.readings import Layout, phasor_channels
+from gridsentry.formats.recordings.recording import Recording
+from gridsentry.formats.text.tables import name_key
 from gridsentry.grid.meters import per_unit
 from gridsentry.site.folder import Site
 from gridsentry.times import SECOND

@@ -10,8 +10,8 @@ from pydantic import Field, ValidationError
 
 from gridsentry.arrays import Ints
 from gridsentry.errors import InputError, some_of
-from gridsentry.formats.cases import Case
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.cases.case import Case
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.grid.meters import Meter
 from gridsentry.options import Options, PositiveDuration, reason_for
 from gridsentry.site.folder import Site, first_settings, write_site

@@ -5,13 +5,18 @@ from typing import Any
 import numpy as np
 
 from gridsentry.arrays import Floats
-from gridsentry.detect.residual.area_model import AreaModel
-from gridsentry.detect.residual.drift import baseline_limits
-from gridsentry.detect.residual.move_limits import BANK_DRIFT, longest_move, stays_put, tolerance_of
+from gridsentry.detect.residual.drift.baselines import baseline_limits
+from gridsentry.detect.residual.equipment.move_limits import (
+    BANK_DRIFT,
+    longest_move,
+    stays_put,
+    tolerance_of,
+)
+from gridsentry.detect.residual.model.area import AreaModel
 from gridsentry.grid.equipment import Equipment
-from gridsentry.grid.estimator import Projection
+from gridsentry.grid.estimation.estimator import Projection
+from gridsentry.grid.estimation.tracking import BLIND
 from gridsentry.grid.settings import SETTING_SIGMA, in_words, name_of, span_of
-from gridsentry.grid.tracking import BLIND
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gridsentry.grid.estimation.tracking import BLIND
 from gridsentry.grid.exposure import WEAK, Exposure
 from gridsentry.grid.settings import name_of
-from gridsentry.grid.tracking import BLIND
 from gridsentry.site.allowances import teachable, visible_if_held
 from gridsentry.site.folder import Site
 from gridsentry.site.plan import Plan

@@ -4,10 +4,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from gridsentry.arrays import Ints
-from gridsentry.detect.residual.calibration import Calibration
-from gridsentry.detect.residual.conditioning import Conditioning
-from gridsentry.detect.residual.thresholds import FalseAlarmCurve
-from gridsentry.detect.residual.transfer import Habits
+from gridsentry.detect.residual.learn.calibration import Calibration
+from gridsentry.detect.residual.learn.thresholds import FalseAlarmCurve
+from gridsentry.detect.residual.model.conditioning import Conditioning
+from gridsentry.detect.residual.statistics.transfer import Habits
 from gridsentry.errors import InputError
 from gridsentry.formats.outputs import replace_file
 from gridsentry.site.timing import Stream, Timing

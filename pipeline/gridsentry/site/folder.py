@@ -12,12 +12,12 @@ from gridsentry.arrays import Ints, Mask
 from gridsentry.detect.registry import SETTINGS, STANDALONE
 from gridsentry.detect.standalone import Unit
 from gridsentry.errors import InputError, raise_faults, some_of
-from gridsentry.formats.cases import Case, read_case
-from gridsentry.formats.naming import Naming
-from gridsentry.formats.toml import read_toml
+from gridsentry.formats.cases.case import Case, read_case
+from gridsentry.formats.recordings.naming import Naming
+from gridsentry.formats.text.toml import read_toml
 from gridsentry.grid.areas import Places, cut_into_areas, sensible_area_count
+from gridsentry.grid.estimation.model import KINDS_READ
 from gridsentry.grid.meters import NO_BUS, POSITIONS, Meter, meter_everything
-from gridsentry.grid.model import KINDS_READ
 from gridsentry.grid.network import Network
 from gridsentry.grid.topology import passive_buses
 from gridsentry.site.fit_file import Fit, read_fit

@@ -6,13 +6,13 @@ import numpy as np
 
 from gridsentry.arrays import Ints, Mask
 from gridsentry.detect.registry import STANDALONE
-from gridsentry.detect.residual.area_model import AreaModel, PositionReports
-from gridsentry.detect.residual.calibration import Calibration
-from gridsentry.detect.residual.conditioning import Conditioning
+from gridsentry.detect.residual.learn.calibration import Calibration
+from gridsentry.detect.residual.model.area import AreaModel, PositionReports
+from gridsentry.detect.residual.model.conditioning import Conditioning
 from gridsentry.detect.standalone import Unit
 from gridsentry.grid.areas import Places, meters_near
 from gridsentry.grid.equipment import Equipment
-from gridsentry.grid.model import KINDS_READ
+from gridsentry.grid.estimation.model import KINDS_READ
 from gridsentry.grid.settings import nameplate_scale, read_by, reported_by, setting_meter, state_at
 from gridsentry.grid.topology import zero_injections
 from gridsentry.site.folder import Site

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from gridsentry.errors import InputError, did_you_mean, raise_faults
-from gridsentry.formats.tables import column_key, guarded, name_key, parse_number
-from gridsentry.formats.tabular.small import read_table
+from gridsentry.formats.recordings.tabular.small import read_table
+from gridsentry.formats.text.tables import column_key, guarded, name_key, parse_number
 from gridsentry.grid.meters import (
     NEEDS_BRANCH,
     NO_BRANCH,

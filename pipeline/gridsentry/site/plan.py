@@ -9,29 +9,29 @@ import numpy as np
 from gridsentry.arrays import Floats, Ints
 from gridsentry.detect.base import Detector
 from gridsentry.detect.registry import STANDALONE, STATISTICS
-from gridsentry.detect.residual.agreed import agreed_columns, residual_source
-from gridsentry.detect.residual.area_model import AreaModel
-from gridsentry.detect.residual.calibration import Calibration
 from gridsentry.detect.residual.detector import ResidualDetector, Rule
-from gridsentry.detect.residual.source import Residuals, ResidualSource
-from gridsentry.detect.residual.suspects import Suspects
-from gridsentry.detect.residual.thresholds import (
+from gridsentry.detect.residual.estimate.agreed import agreed_columns, residual_source
+from gridsentry.detect.residual.estimate.source import Residuals, ResidualSource
+from gridsentry.detect.residual.identify.suspects import Suspects
+from gridsentry.detect.residual.learn.calibration import Calibration
+from gridsentry.detect.residual.learn.thresholds import (
     FalseAlarmCurve,
     OnShare,
     Pool,
     Trial,
     simulate_curves,
 )
-from gridsentry.detect.residual.transfer import Transfer
+from gridsentry.detect.residual.model.area import AreaModel
+from gridsentry.detect.residual.statistics.transfer import Transfer
 from gridsentry.detect.standalone import Setup, Unit
 from gridsentry.detect.trigger import exact
 from gridsentry.errors import InputError
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.grid.areas import Places
-from gridsentry.grid.estimator import Estimator
-from gridsentry.grid.model import KINDS_READ
+from gridsentry.grid.estimation.estimator import Estimator
+from gridsentry.grid.estimation.model import KINDS_READ
+from gridsentry.grid.estimation.powerflow import at_base_case
 from gridsentry.grid.network import Network
-from gridsentry.grid.powerflow import at_base_case
 from gridsentry.grid.settings import stated_equipment, with_usual_levels
 from gridsentry.site.folder import FIT_FILE, METERS_FILE, SETTINGS_FILE, Site
 from gridsentry.site.lanes import Lane, area_model, firm_meters, lay_lanes, stream_for

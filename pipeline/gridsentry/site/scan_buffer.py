@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridsentry.arrays import Floats, Ints, any_of, compiled, compiled_in_place, inlined
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.site.timing import Stream, Timing
 from gridsentry.state import State
 from gridsentry.times import FOREVER, NEVER

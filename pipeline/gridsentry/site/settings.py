@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BaseModel, Field, create_model
 
 from gridsentry.detect.registry import SETTINGS
 from gridsentry.errors import did_you_mean
-from gridsentry.formats.reading import ReadOptions
+from gridsentry.formats.recordings.reading import ReadOptions
 from gridsentry.options import Duration, Options, PositiveDuration, written_as
 
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")

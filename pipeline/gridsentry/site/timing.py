@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridsentry.arrays import Floats, Ints, Mask
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.grid.meters import AGC_KINDS, POSITIONS, Meter
 
 # Meters up to this many times slower than the fastest of a stream share it.

@@ -11,7 +11,7 @@ from gridsentry.evaluate.outages.experiment import (
     ranking_figures,
     with_first_sensors,
 )
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.simulate.families import play, read_scenario
 from gridsentry.site.plan import Plan
 from gridsentry.times import MINUTE, SECOND

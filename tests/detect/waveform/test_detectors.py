@@ -11,7 +11,7 @@ from gridsentry.detect.standalone import Setup
 from gridsentry.detect.waveform.calibration import UnfitError, calibrate
 from gridsentry.detect.waveform.smc import attack_evidence, threshold_for
 from gridsentry.evaluate.waveform.field import raised_at
-from gridsentry.formats.cases import read_case
+from gridsentry.formats.cases.case import read_case
 from gridsentry.grid.meters import off_grid_meter
 from gridsentry.simulate.waveform.attacks import Attack, tamper
 from gridsentry.simulate.waveform.signal import Voltage, sample

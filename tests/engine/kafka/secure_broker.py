@@ -15,8 +15,8 @@ from confluent_kafka.admin import (
 )
 from cryptography.hazmat.primitives import serialization
 
-from gridsentry.engine.kafka.broker import LocalBroker, Quorum, free_port
-from gridsentry.engine.kafka.cluster import Cluster
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.local.broker import LocalBroker, Quorum, free_port
 
 PASSWORD = "pässword: s3cret"
 _MODULE = "org.apache.kafka.common.security"

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from gridsentry.alerts.console.drawing import Json
-from gridsentry.engine.kafka.tasks import AREA, FUSION, task_name
+from gridsentry.engine.kafka.state.tasks import AREA, FUSION, task_name
 from gridsentry.site.folder import Site
 from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.area.silence import DETECTOR as SILENCE
 from gridsentry.stages.records import Progress, Window
-from gridsentry.stages.silence import DETECTOR as SILENCE
 from gridsentry.times import SECOND
 
 _STALLED_AFTER = 20 * SECOND

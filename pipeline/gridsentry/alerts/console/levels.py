@@ -8,8 +8,8 @@ import numpy as np
 from gridsentry.alerts.console.drawing import Json
 from gridsentry.detect.base import SUM
 from gridsentry.site.lanes import area_of_lane
+from gridsentry.stages.fusion.roster import Roster
 from gridsentry.stages.records import Levels
-from gridsentry.stages.roster import Roster
 from gridsentry.times import FOREVER, MINUTE, NEVER
 
 _REPORTS_KEPT = 2000

@@ -13,7 +13,7 @@ from gridsentry.addresses import Address
 from gridsentry.alerts.console.access import Access
 from gridsentry.alerts.console.board import Board
 from gridsentry.alerts.console.routes import build_app
-from gridsentry.engine.kafka.watch import Watch
+from gridsentry.engine.kafka.consume.watch import Watch
 from gridsentry.errors import InputError
 from gridsentry.stages.records import Rejected
 

@@ -6,12 +6,12 @@ import time
 from collections.abc import Collection, Mapping
 from contextlib import closing
 
-from gridsentry.alerts.forward.courier import Courier
 from gridsentry.alerts.forward.destination import Destination
+from gridsentry.alerts.forward.forwarder import Courier
 from gridsentry.alerts.forward.selection import Filter
-from gridsentry.engine.kafka.cluster import Cluster
-from gridsentry.engine.kafka.committing import CommittingReader, wait_for_topic
-from gridsentry.engine.kafka.topics import Topics
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.engine.kafka.consume.committing import CommittingReader, wait_for_topic
+from gridsentry.engine.kafka.wire.topics import Topics
 
 # For a delivery in flight to end and be committed. One that takes longer is repeated next time.
 _GRACE_SECONDS = 5.0

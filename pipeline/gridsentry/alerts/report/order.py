@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from gridsentry.formats.reading import Tally
+from gridsentry.formats.recordings.reading import Tally
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridsentry.formats.recording import Readings, Recording
+from gridsentry.formats.recordings.recording import Readings, Recording
 from gridsentry.site.plan import Plan
 
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Ints, any_of, columns_of
 from gridsentry.detect.base import SUM, Findings, Report
+from gridsentry.detect.residual.estimate.source import Residuals
+from gridsentry.detect.residual.identify.recent import WINDOW
+from gridsentry.detect.residual.identify.suspects import Suspects
+from gridsentry.detect.residual.identify.traces import Tracer
 from gridsentry.detect.residual.notices import Notices
-from gridsentry.detect.residual.recent import WINDOW
-from gridsentry.detect.residual.signed import Signed
-from gridsentry.detect.residual.source import Residuals
-from gridsentry.detect.residual.statistic import Statistic, StatisticSettings
-from gridsentry.detect.residual.suspects import Suspects
-from gridsentry.detect.residual.traces import Tracer
-from gridsentry.detect.residual.transfer import Transfer
+from gridsentry.detect.residual.statistics.signed import Signed
+from gridsentry.detect.residual.statistics.statistic import Statistic, StatisticSettings
+from gridsentry.detect.residual.statistics.transfer import Transfer
 from gridsentry.detect.trigger import CEILING_SHARE, LevelTrigger
 from gridsentry.state import State
 

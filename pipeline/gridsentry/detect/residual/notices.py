@@ -6,8 +6,8 @@ from dataclasses import asdict
 from gridsentry.arrays import Ints
 from gridsentry.detect.base import DATA_QUALITY, Report
 from gridsentry.detect.latch import Latch
-from gridsentry.detect.residual.area_model import AreaModel
-from gridsentry.grid.tracking import Estimates
+from gridsentry.detect.residual.model.area import AreaModel
+from gridsentry.grid.estimation.tracking import Estimates
 from gridsentry.state import State
 
 _LOADING_MARGIN = 1.2

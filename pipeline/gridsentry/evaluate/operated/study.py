@@ -15,11 +15,11 @@ from gridsentry.engine.local import LocalEngine
 from gridsentry.errors import tell
 from gridsentry.evaluate.operated.episodes import Episode, episodes_in
 from gridsentry.evaluate.operated.trials import TRIAL_SCANS, Answer, Trial, draw_attacks
-from gridsentry.formats.recording import Recording
-from gridsentry.simulate.attacks import Attacker
-from gridsentry.simulate.player import Piece, Player
-from gridsentry.simulate.scenario import Attack, Scenario
-from gridsentry.site.fitting import fit_history
+from gridsentry.formats.recordings.recording import Recording
+from gridsentry.simulate.grid.attacks import Attacker
+from gridsentry.simulate.grid.player import Piece, Player
+from gridsentry.simulate.grid.scenario import Attack, Scenario
+from gridsentry.site.fitting.history import fit_history
 from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Mark

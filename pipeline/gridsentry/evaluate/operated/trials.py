@@ -7,9 +7,9 @@ import numpy as np
 
 from gridsentry.detect.base import FALSE_DATA
 from gridsentry.grid.meters import NO_BRANCH, Meter
-from gridsentry.simulate.operation.equipment import movable
-from gridsentry.simulate.player import Piece, Player
-from gridsentry.simulate.scenario import Attack
+from gridsentry.simulate.grid.operation.equipment import movable
+from gridsentry.simulate.grid.player import Piece, Player
+from gridsentry.simulate.grid.scenario import Attack
 from gridsentry.simulate.simulation import Truth
 from gridsentry.stages.alarm import CLEARED, RAISED, Alarm
 

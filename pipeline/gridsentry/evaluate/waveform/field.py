@@ -14,7 +14,7 @@ from gridsentry.detect.standalone import Setup
 from gridsentry.engine.local import close_the_loop
 from gridsentry.evaluate.results import Plot, Result, Run, mean, share
 from gridsentry.evaluate.scoring import score
-from gridsentry.formats.cases import read_case
+from gridsentry.formats.cases.case import read_case
 from gridsentry.grid.meters import off_grid_meter
 from gridsentry.simulate.waveform.attacks import Attack, tamper
 from gridsentry.simulate.waveform.run import WaveformScenario, simulate

@@ -8,8 +8,8 @@ import numpy as np
 
 from gridsentry.arrays import Floats, Ints
 from gridsentry.errors import InputError, some_of
-from gridsentry.formats.cases import read_case
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.cases.case import read_case
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.grid.meters import Meter, off_grid_meter
 from gridsentry.simulate.agc.plant import Plant, Step, close_loop
 from gridsentry.simulate.agc.scenario import AgcScenario, Attack, Event

@@ -8,15 +8,15 @@ import numpy as np
 from gridsentry.arrays import Complexes, Ints, Mask
 from gridsentry.detect.topology.modes import LEAST_DIFFERENCES
 from gridsentry.errors import InputError, did_you_mean
-from gridsentry.formats.cases import read_case
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.cases.case import read_case
+from gridsentry.formats.recordings.recording import Recording
+from gridsentry.grid.estimation.powerflow import PowerFlow
 from gridsentry.grid.meters import Meter, place_meter
 from gridsentry.grid.network import Network
-from gridsentry.grid.powerflow import PowerFlow
 from gridsentry.grid.topology import islands
-from gridsentry.simulate.grid import TrueGrid
+from gridsentry.simulate.grid.places import bus_position
+from gridsentry.simulate.grid.true_grid import TrueGrid
 from gridsentry.simulate.outages.scenario import Loads, OutageScenario
-from gridsentry.simulate.places import bus_position
 from gridsentry.simulate.processes import autoregress
 from gridsentry.simulate.simulation import Simulation, Truth
 from gridsentry.site.folder import assign_areas

@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from gridsentry.errors import InputError, did_you_mean
-from gridsentry.formats.cases import read_case
-from gridsentry.formats.recording import Recording
+from gridsentry.formats.cases.case import read_case
+from gridsentry.formats.recordings.recording import Recording
 from gridsentry.grid.meters import off_grid_meter
 from gridsentry.options import PositiveDuration, written_as
 from gridsentry.simulate.simulation import BaseScenario, Simulation, Truth

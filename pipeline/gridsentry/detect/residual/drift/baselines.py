@@ -1,0 +1,315 @@
+"""Following slow, honest change, within physical bounds.
+
+Heat and drift leave residuals that are small but last for hours, so a CUSUM would add them up.
+Each meter has a *baseline*, which a scalar Kalman filter moves after its residual, and which never
+goes beyond `LIMIT` times the meter's envelope. So an attacker can teach it that much, slowly, and
+no more. What the filter is unsure of becomes slack for the CUSUMs.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Ints, Mask, Singles, compiled, inlined
+from gridsentry.detect.base import Report
+from gridsentry.detect.residual.drift.envelope import (
+    DRAWS,
+    SEASONAL,
+    UNCALIBRATED,
+    WIND,
+    Conditions,
+    Envelope,
+)
+from gridsentry.detect.residual.drift.staleness import FIRST_SCANS, LastingErrors, Staleness
+from gridsentry.detect.residual.model.area import AreaModel
+from gridsentry.grid.estimation.estimator import Estimator
+from gridsentry.grid.estimation.model import MeasurementModel
+from gridsentry.grid.estimation.tracking import Estimates
+from gridsentry.state import State
+from gridsentry.times import DAY, HOUR, MINUTE, NEVER
+
+LIMIT = 3.0
+# A residual can wander by one envelope in a day, and by what the wind does to heating in hours.
+_WANDER_TIME, _WIND_TIME = DAY, 2 * HOUR
+# In standard deviations of the baseline: the slack, and the surprise that is doubted.
+_SLACK, _GATE = 1.5, 3.0
+# The baseline is revised after this long, within these numbers of scans.
+_REVISED_EVERY, _FEWEST_SCANS, _MOST_SCANS = 8 * MINUTE, 16, 64
+_THERMAL_LAG = 15 * MINUTE
+# After a gap this long, nothing is known of the baselines.
+_LONG_GAP = HOUR
+# For a few scans after a start the fit may yet prove stale, so the slack is this much wider.
+_FIRST_SLACK = 2.0
+
+# What is remembered of each meter, in its sigmas.
+# fmt: off
+(
+    _BASELINE,
+    _VARIANCE, # of the baseline
+    _HEAT,     # what the lines' heating adds to the reading
+    _SLACK_OF, # in sigmas of the whitened residual
+    _FOLLOWED, # how far outside the history's range the baseline was learned, per unit
+    _COUNT,    # of the residuals since the last revision
+    _TOTAL,    # their sum
+    _REACH,    # the sum of their reaches
+    _FIELDS,
+) = range(9)
+# fmt: on
+
+Unexplained = Callable[[Floats], tuple[Floats, Mask]]
+
+
+def baseline_limits(area: AreaModel, values: Floats) -> Floats:
+    """How far each meter's baseline may go, in its sigmas, given one scan of the area's input."""
+    if not area.heating:
+        return np.zeros(len(area.meters))
+    estimator = Estimator(area.model)
+    found, usual = estimator.estimate(area.readings(values[None])), np.zeros(len(area.meters))
+    envelope = Envelope(area, area.model)
+    slopes = envelope.slopes_at(found.states[0])
+    effects = envelope.effects(Conditions(slopes, slopes.loading, found.fitted[0], usual), SEASONAL)
+    limits: Floats = LIMIT * np.sqrt(np.mean(estimator.unexplained(effects)[0][1:] ** 2, axis=0))
+    return limits
+
+
+@dataclass
+class _Clock:
+    """When the baselines are next revised: after `due` scans, of which `waited` have come.
+
+    scans, settled: those up to the last revision, since the start and since the last switching.
+    """
+
+    scans: int = 0
+    settled: int = 0
+    due: int = 1
+    waited: int = 0
+    revised_at: int = NEVER
+    last_time: int = NEVER
+
+
+class Drift:
+    """An area's baselines. They feed back into the estimate, so they move at set scan counts."""
+
+    def __init__(self, area: AreaModel) -> None:
+        self._area = area
+        self._envelopes = lru_cache(maxsize=2)(partial(Envelope, area))
+        self._usual_scans = int(np.clip(_REVISED_EVERY / area.interval, _FEWEST_SCANS, _MOST_SCANS))
+        self._long_gap = max(_LONG_GAP, 2 * area.interval)
+        self._staleness = Staleness()
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        """The first scan gives the operating point, and until then no residual is believed."""
+        self._clock = _Clock()
+        self._memory = np.zeros((_FIELDS, len(self._area.meters)))
+        self._memory[_SLACK_OF] = np.inf
+        self._draws = np.zeros((DRAWS, len(self._area.meters)), np.float32)
+        # Each branch's loading at the last revision, and its conductor's warmth then.
+        self._loadings = np.zeros((2, 0))
+
+    def hurry(self) -> None:
+        """The grid has switched. Revise after the next scan, and then after 1, 2, 4 and so on."""
+        self._memory[_COUNT:] = 0
+        self._clock = replace(self._clock, settled=0, due=1, waited=0)
+
+    def room(self, times: Ints) -> int:
+        """How many of these scans come before the next revision, or before a long gap."""
+        if times[0] - self._clock.last_time > self._long_gap:
+            self._start_afresh()
+        times = times[: self._clock.due - self._clock.waited]
+        if times[-1] - times[0] <= self._long_gap:
+            return len(times)
+        return int(np.r_[np.diff(times) > self._long_gap, True].argmax()) + 1
+
+    @property
+    def is_outdated(self) -> bool:
+        """True just after a start or a switching, which a status may report a scan early."""
+        return self._clock.settled < 2
+
+    @property
+    def correction(self) -> Floats:
+        """To be taken off the readings, per unit."""
+        memory = self._memory
+        correction: Floats = (memory[_BASELINE] + memory[_HEAT]) * self._area.model.sigma
+        return correction
+
+    @property
+    def slack(self) -> Floats:
+        """The offset of each whitened residual that counts as clean."""
+        slack: Floats = self._memory[_SLACK_OF]
+        return slack * _FIRST_SLACK if self._clock.scans < FIRST_SCANS else slack
+
+    @property
+    def followed(self) -> Floats:
+        """How far each meter was outside the history's range at the last revision."""
+        followed: Floats = self._memory[_FOLLOWED]
+        return followed
+
+    def update(
+        self,
+        times: Ints,
+        estimates: Estimates,
+        trusted: Mask,
+        model: MeasurementModel,
+        unexplained: Unexplained,
+    ) -> list[Report]:
+        """Take no more scans than there is `room` for. Only `trusted` meters' baselines move."""
+        clock, was_stale = self._clock, self._staleness.is_stale
+        _add_up(estimates.residual, estimates.reach, self._memory)
+        clock.last_time, clock.waited = int(times[-1]), clock.waited + len(times)
+        if clock.waited == clock.due and not estimates.solved[-1]:
+            clock.due += 1
+        if clock.waited < clock.due:
+            return []
+        learning = trusted & (self._area.follows_drift and not self.is_outdated)
+        self._revise(estimates, learning, self._envelopes(model), unexplained)
+        clock.scans, clock.settled = clock.scans + clock.waited, clock.settled + clock.waited
+        clock.due, clock.waited = min(clock.settled, self._usual_scans), 0
+        clock.revised_at = clock.last_time
+        if was_stale == self._staleness.is_stale:
+            return []
+        return [self._staleness.report(clock.last_time)]
+
+    def _revise(
+        self, estimates: Estimates, learning: Mask, envelope: Envelope, unexplained: Unexplained
+    ) -> None:
+        conditioning, memory, clock = self._area.conditioning, self._memory, self._clock
+        elapsed = float(clock.last_time - clock.revised_at) if clock.scans else 0.0
+        slopes, fitted = envelope.slopes_at(estimates.states[-1]), estimates.fitted[-1]
+        memory[_FOLLOWED] = conditioning.outside(fitted)
+        now = Conditions(slopes, self._warm(slopes.loading, elapsed), fitted, memory[_FOLLOWED])
+        # The baselines go last, to find how much of them the estimate takes up.
+        effects = np.vstack([envelope.effects(now, SEASONAL), memory[_BASELINE]])
+        seasonal, used = unexplained(effects)
+        noise = (conditioning.scale, conditioning.correlation)
+        self._staleness.judge(_lasting_errors(memory, seasonal, used, noise), clock.scans)
+        possible = seasonal
+        if self._staleness.is_stale:
+            possible = unexplained(envelope.effects(now, UNCALIBRATED))[0]
+        _filter(memory, self._draws, (seasonal, possible, used, learning), noise, elapsed)
+
+    def _warm(self, loading: Floats, elapsed: float) -> Floats:
+        """Each conductor's warmth, which has been heading for the loading of the last revision."""
+        earlier, warmth = self._loadings if self._clock.scans else (loading, loading)
+        now: Floats = earlier + (warmth - earlier) * math.exp(-elapsed / _THERMAL_LAG)
+        self._loadings = np.array([loading, now])
+        return now
+
+    def snapshot(self) -> State:
+        return {
+            "memory": self._memory.copy(),
+            "draws": self._draws.copy(),
+            "loadings": self._loadings,
+            "clock": dict(vars(self._clock)),
+            "staleness": dict(vars(self._staleness)),
+        }
+
+    def restore(self, state: State) -> None:
+        self._memory, self._draws = state["memory"].copy(), state["draws"].copy()
+        self._loadings, self._clock = state["loadings"], _Clock(**state["clock"])
+        self._staleness = Staleness(**state["staleness"])
+
+
+@compiled
+def _add_up(residual: Floats, reach: Floats, memory: Floats) -> None:
+    for scan in range(len(residual)):
+        for meter in range(residual.shape[1]):
+            value, limit = residual[scan, meter], 6.0 + 4 * memory[_SLACK_OF, meter]
+            tested = not math.isnan(value)
+            memory[_COUNT, meter] += tested
+            memory[_TOTAL, meter] += min(max(value, -limit), limit) if tested else 0.0
+            memory[_REACH, meter] += reach[scan, meter] if tested else 0.0
+
+
+@inlined
+def _noise_of_mean(memory: Floats, noise: tuple[Floats, Floats], meter: int) -> float:
+    """The variance of a meter's mean residual since the last revision, in its sigmas squared."""
+    count, scale, correlation = memory[_COUNT, meter], noise[0][meter], noise[1][meter]
+    independent = max(count * (1 - max(correlation, 0.0)) / (1 + max(correlation, 0.0)), 1.0)
+    return float((scale * memory[_REACH, meter] / count) ** 2 / independent)
+
+
+@inlined
+def _as_if_used(memory: Floats, used: Mask, meter: int) -> float:
+    """What turns the error left on a meter outside the estimate into its residual inside."""
+    return 1.0 if used[meter] else float(memory[_REACH, meter] / memory[_COUNT, meter]) ** 2
+
+
+@inlined
+def _mean_square(effects: Floats, meter: int) -> float:
+    total = 0.0
+    for draw in range(1, 1 + DRAWS):
+        total += effects[draw, meter] ** 2
+    return total / DRAWS
+
+
+@compiled
+def _lasting_errors(
+    memory: Floats, seasonal: Floats, used: Mask, noise: tuple[Floats, Floats]
+) -> LastingErrors:
+    found = np.full((5, len(used)), np.nan)
+    for meter in range(len(used)):
+        count = memory[_COUNT, meter]
+        if not count:
+            continue
+        variance = _mean_square(seasonal, meter) * _as_if_used(memory, used, meter) ** 2
+        found[0, meter] = math.sqrt(variance)
+        found[1, meter] = abs(memory[_BASELINE, meter]) / (LIMIT * found[0, meter])
+        if used[meter]:
+            found[2, meter] = seasonal[-1, meter]
+            found[3, meter] = memory[_TOTAL, meter] * memory[_REACH, meter] / count**2
+            found[4, meter] = _noise_of_mean(memory, noise, meter)
+    return LastingErrors(found[0], found[1], found[2], found[3], found[4])
+
+
+@compiled
+def _filter(
+    memory: Floats,
+    draws: Singles,
+    now: tuple[Floats, Floats, Mask, Mask],
+    noise: tuple[Floats, Floats],
+    elapsed: float,
+) -> None:
+    """Revise the baselines.
+
+    `now` has the seasonal and the possible effects; the meters in the estimate, and those to learn.
+    """
+    seasonal, possible, used, learning = now
+    for meter in range(len(used)):
+        count, heat, baseline = memory[_COUNT, meter], seasonal[0, meter], memory[_BASELINE, meter]
+        warmed, memory[_HEAT, meter] = heat - memory[_HEAT, meter], heat
+        if not count:
+            continue
+        inside, reach = _as_if_used(memory, used, meter), memory[_REACH, meter] / count
+        # A new operating point changes a meter's lasting error as much as it changes the draws.
+        moved = (warmed * inside / 2) ** 2
+        for draw in range(DRAWS):
+            effect = possible[1 + draw, meter] * inside
+            moved += (effect - draws[draw, meter]) ** 2 / DRAWS
+            draws[draw, meter] = effect
+        widest = _mean_square(possible, meter) * inside**2
+        wandered = (
+            elapsed
+            * inside**2
+            * (_mean_square(seasonal, meter) / _WANDER_TIME + (WIND * heat) ** 2 / _WIND_TIME)
+        )
+        variance = min(memory[_VARIANCE, meter] + wandered + moved, widest)
+        # The estimate takes up a part of the baselines, which must not be learned a second time.
+        taken_up = baseline - seasonal[-1, meter] if used[meter] else 0.0
+        surprise = memory[_TOTAL, meter] / count * reach - taken_up
+        expected = variance + _noise_of_mean(memory, noise, meter)
+        # The larger a surprise is beyond the gate, the less the baseline moves.
+        gain = learning[meter] * variance / max(expected, (surprise / _GATE) ** 2)
+        baseline, variance = baseline + gain * surprise, variance * (1 - gain)
+        limit = LIMIT * math.sqrt(widest)
+        memory[_BASELINE, meter] = min(max(baseline, -limit), limit)
+        # Some of the change may have come too late to show in these scans.
+        memory[_VARIANCE, meter] = variance = min(variance + moved / 2, widest)
+        # Whitening shrinks a lasting offset, and so its slack.
+        scale, correlation = noise[0][meter], noise[1][meter]
+        whitened = variance * (1 - correlation) / (1 + correlation)
+        memory[_SLACK_OF, meter] = _SLACK * math.sqrt(whitened) / (reach * scale)
+    memory[_COUNT:] = 0.0

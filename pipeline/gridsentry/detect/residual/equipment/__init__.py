@@ -1,0 +1,1 @@
+"""Where taps and banks stand, and whether that can be believed."""

@@ -1,0 +1,1 @@
+"""From an area's readings to its residuals."""

@@ -1,0 +1,69 @@
+"""Residuals of a state that the areas have agreed on by ADMM."""
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Mask, columns_of
+from gridsentry.detect.residual.estimate.source import ResidualSource
+from gridsentry.detect.residual.model.area import AreaModel
+from gridsentry.detect.residual.switching.switches import Finding
+from gridsentry.grid.estimation.admm import WILD
+from gridsentry.grid.estimation.equations import ANGLE
+from gridsentry.grid.estimation.tracking import BLIND, LARGEST_ERROR, Estimates
+
+
+def agreed_columns(states: Floats, trusted: Mask) -> Floats:
+    """What follows an area's input: the agreed states, and which meters the rounds trusted."""
+    return np.hstack([states, np.tile(trusted, (len(states), 1))])
+
+
+def residual_source(area: AreaModel) -> ResidualSource:
+    return AgreedSource(area) if area.whole else ResidualSource(area)
+
+
+class AgreedSource(ResidualSource):
+    """The residuals have the central projection's variance, or less where readings are missing."""
+
+    def _estimate(self, readings: Floats, extra: Floats) -> Estimates:
+        model, places = self._topology.model, self.area.places
+        states, took_part = extra[:, : -len(places)].copy(), extra[:, -len(places) :] > 0
+        fitted = model.values(states)
+        gap = readings - fitted
+        gap = np.where(model.equations.function == ANGLE, np.angle(np.exp(1j * gap)), gap)
+        errors = np.clip(gap / model.sigma, -LARGEST_ERROR, LARGEST_ERROR)
+        inside = took_part & ~(np.abs(gap) >= WILD) & ~model.is_setting
+        residual, reach = np.empty_like(errors), np.empty_like(errors)
+        for pattern in np.unique(inside, axis=0):
+            rows = (inside == pattern).all(axis=1)
+            projection = self._projection(self._topology, tuple(np.flatnonzero(~pattern).tolist()))
+            error, leverage = errors[rows], projection.leverage[places]
+            variance = np.where(pattern, projection.variance[places], 1 + leverage)
+            # The rounds lag the suspects, so take the newer ones out by algebra.
+            late = np.flatnonzero(pattern & ~self.in_estimate & (variance >= BLIND))
+            if len(late):
+                columns = np.eye(len(places))[late] - [
+                    projection.pull(at)[places] for at in places[late]
+                ]
+                inverse = np.linalg.pinv(columns[:, late], 1e-6, hermitian=True)
+                own = np.nan_to_num(error[:, late]) @ inverse
+                own[np.isnan(error[:, late])] = np.nan
+                error = error - np.nan_to_num(own) @ columns
+                variance -= pattern * np.einsum("sm,st,tm->m", columns, inverse, columns)
+                error[:, late], variance[late] = own, np.diag(inverse)
+            spread = np.sqrt(
+                np.where((variance < BLIND) | model.equations.is_firm, np.nan, variance)
+            )
+            residual[rows] = error / spread
+            reach[rows] = np.minimum(spread, 1 / spread)
+        reach[np.isnan(residual)] = 0.0
+        return Estimates(residual, reach, fitted, states, np.isfinite(states.sum(axis=1)))
+
+    def _unexplained(self, errors: Floats) -> tuple[Floats, Mask]:
+        """The other areas' errors are not known here, so they are taken as none."""
+        projection, places = self._projection(self._topology, ()), self.area.places
+        everywhere = np.zeros((len(errors), len(projection.used)))
+        everywhere[:, places] = errors
+        return columns_of(projection.unexplained(everywhere), places), projection.used[places]
+
+    def better_topology(self, values: Floats, odd: Mask) -> Finding | None:
+        """Each topology tried would take its own rounds."""
+        return None

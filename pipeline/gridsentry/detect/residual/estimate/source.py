@@ -1,0 +1,312 @@
+"""From an area's readings to its residuals."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Indices, Ints, Mask, any_of, compiled
+from gridsentry.detect.base import Report
+from gridsentry.detect.residual.drift.baselines import Drift
+from gridsentry.detect.residual.equipment.positions import Positions
+from gridsentry.detect.residual.model.area import AreaModel
+from gridsentry.detect.residual.model.witnesses import Witnesses
+from gridsentry.detect.residual.switching.sections import Topology, state_columns
+from gridsentry.detect.residual.switching.switches import Finding, Switches
+from gridsentry.detect.residual.switching.trial import Gaps, Trial
+from gridsentry.detect.residual.switching.wrong_status import better_topology
+from gridsentry.grid.estimation.estimator import Estimator, Projection
+from gridsentry.grid.estimation.model import MeasurementModel
+from gridsentry.grid.estimation.tracking import Estimates
+from gridsentry.grid.meters import Meter
+from gridsentry.state import State
+
+# A reading this far out is left out of its scan at once, so that a spike taints no other meter.
+GROSS = 8.0
+# A bus's injection is unsure in a scan where one of its meters is missing, or this far out.
+_DOUBTFUL = 6.0
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """What some scans leave unexplained. `estimates.residual` has its true size.
+
+    white: (scans, meters), the whitened residuals, which the statistics read.
+    slack: (scans, meters), the offset of each of those that slow, honest change could explain.
+    injections: (scans, watched buses), per unit; NaN where unsure.
+    switched: the scans at which a branch changed position, or a meter left or joined the estimate.
+    """
+
+    estimates: Estimates
+    white: Floats
+    slack: Floats
+    injections: Floats
+    switched: Mask
+    reports: list[Report]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Residuals"]) -> "Residuals":
+        if len(parts) == 1:
+            return parts[0]
+        estimates = map(np.concatenate, zip(*(part.estimates for part in parts), strict=True))
+        arrays = zip(*((p.white, p.slack, p.injections, p.switched) for p in parts), strict=True)
+        white, slack, injections, switched = map(np.concatenate, arrays)
+        reports = [report for part in parts for report in part.reports]
+        return cls(Estimates(*estimates), white, slack, injections, switched, reports)
+
+
+class _Roles(NamedTuple):
+    """In one topology: the meters at dead buses, the blind ones, and the equipment's witnesses."""
+
+    dead: Ints
+    blind: Ints
+    witnesses: Witnesses
+
+
+class ResidualSource:
+    """Estimates an area's state, as its breakers, equipment and weather change.
+
+    A meter that is not `trusted` stays out of the estimate, and is still tested.
+    """
+
+    def __init__(self, area: AreaModel) -> None:
+        self.area = area
+        self.switches = Switches(area)
+        self._estimator = Estimator(area.model, gross=GROSS, steady=True)
+        self._positions = Positions(area) if area.equipment else None
+        self._drift = Drift(area) if area.heating else None
+        self.trusted = self._estimator.trusted
+        self._previous = np.full(len(area.meters), np.nan)
+        self._topology = self.switches.topology
+        self._noise = float(np.median(area.conditioning.scale))
+        self._gaps, self._has_switched = Gaps(len(area.meters)), False
+        self._projection = lru_cache(maxsize=4)(self._project)
+        self._probes = lru_cache(maxsize=2)(self._probe)
+        self._usual_columns = lru_cache(maxsize=2)(partial(state_columns, target=area.model))
+        self._roles = lru_cache(maxsize=2)(self._find_roles)
+        touched = area.model.touches(area.watched)
+        self._at_watched = (touched.indptr.astype(np.uint32), touched.indices.astype(np.uint32))
+        self._was_trusted = self.trusted.copy()
+
+    def _project(
+        self, topology: Topology, left_out: tuple[int, ...], held: tuple[int, ...] = ()
+    ) -> Projection:
+        """At the typical operating point, so that nothing depends on where a block ends.
+
+        `held` is the equipment that may not move.
+        """
+        area, whole = self.area, self.area.whole or self.area
+        used = np.ones(len(whole.meters), bool)
+        used[area.places] = topology.in_estimate(~topology.dead)
+        used[area.places[list(left_out)]] = used[whole.setting_rows] = False
+        used[area.places[area.setting_rows[list(held)]]] = True
+        model = whole.model.on(topology.model.network) if area.whole else topology.model
+        return Projection(model, used=used)
+
+    def _find_roles(self, topology: Topology) -> _Roles:
+        projection = self._projection(topology, ())
+        blind, witnesses = projection.blind[self.area.places], self.area.witnesses_in(projection)
+        blind[witnesses.meter] = False
+        return _Roles(np.flatnonzero(topology.dead), np.flatnonzero(blind), witnesses)
+
+    def _probe(self, topology: Topology) -> tuple[MeasurementModel, Ints]:
+        probes = [Meter("", "p", bus) for bus in self.area.watched.tolist()]
+        settings = [self.area.meters[row] for row in self.area.setting_rows]
+        model = MeasurementModel(topology.model.network, probes + settings, self.area.name)
+        return model, state_columns(topology.model, model)
+
+    def correlation(self, meter: int) -> Floats:
+        """Between this meter's residual and each one's. A witness's is with its equipment held."""
+        witnesses, places = self._roles(self._topology).witnesses, self.area.places
+
+        def among(used: Mask, held: Ints) -> Floats:
+            key = (tuple(np.flatnonzero(~used).tolist()), tuple(held.tolist()))
+            return self._projection(self._topology, *key).correlation(places[meter])[places]
+
+        correlation = among(self.trusted, witnesses.equipment)
+        if len(witnesses.meter) and meter not in witnesses.meter:
+            of_witnesses = correlation[witnesses.meter]
+            correlation = among(self._believed, witnesses.equipment[:0])
+            correlation[witnesses.meter] = of_witnesses
+        return correlation
+
+    @property
+    def in_estimate(self) -> Mask:
+        return self._topology.in_estimate(self._believed)
+
+    @property
+    def _believed(self) -> Mask:
+        """The trusted meters, and every witness: its equipment takes up any error that it has."""
+        if not self._positions:
+            return self.trusted
+        used = self.trusted.copy()
+        used[self._roles(self._topology).witnesses.meter] = True
+        used[self.area.setting_rows] = False
+        return used
+
+    def update(self, times: Ints, values: Floats, finding: Finding | None = None) -> Residuals:
+        """`finding` is a change of topology that the one scan given has shown."""
+        reports, parts = [], list[Residuals]()
+        for run, statuses in self.switches.steady_runs(self.area.statuses(values)):
+            reports += self.switches.take(times[run], statuses)
+            if finding:
+                reports += self.switches.overrule(finding, int(times[0]))
+            self._follow_switches()
+            start = run.start
+            while start < run.stop:
+                # Any scan may show that a split bus is whole again.
+                stop = start + 1 if self._topology.sections else run.stop
+                stop = start + self._drift.room(times[start:stop]) if self._drift else stop
+                parts.append(self._steady(times[start:stop], values[start:stop]))
+                parts[-1].switched[0], self._has_switched, start = self._has_switched, False, stop
+                self._follow_switches()
+        residuals = Residuals.joined(parts)
+        residuals.reports.extend(reports)
+        if any_of(self.trusted != self._was_trusted):
+            residuals.switched[0], self._was_trusted = True, self.trusted.copy()
+        return residuals
+
+    def _steady(self, times: Ints, values: Floats) -> Residuals:
+        """For scans with one topology and one set of baselines."""
+        area, drift, roles = self.area, self._drift, self._roles(self._topology)
+        readings, reports = area.readings(values), list[Report]()
+        if drift:
+            readings -= drift.correction
+        if len(roles.dead):
+            readings[:, roles.dead] = np.nan
+        if self._positions:
+            # With a reading to test, the estimator tells how well it knows each setting.
+            readings[:, area.setting_rows] = 1.0
+        estimates = self._estimate(readings, values[:, area.input_width :])
+        if sections := self._topology.sections:
+            # A gross reading has left the estimate, and a missing one was never in it.
+            absent = np.isnan(readings[0]) | (np.abs(estimates.residual[0]) > GROSS)
+            sections.add_up(readings[0], estimates, self.in_estimate & ~absent)
+            across = sections.across(estimates.states[0]) / self._noise
+            reports += self.switches.splits.follow(int(times[0]), across, self._unchecked)
+        self._gaps.add(times, readings, estimates.fitted)
+        if len(roles.blind):
+            estimates.residual[:, roles.blind] = np.nan
+        if self._positions:
+            seen = (times, values, readings, estimates)
+            reports += self._positions.update(*seen, roles.witnesses, self.trusted)
+        injections = self._injections(readings, estimates)
+        followed = drift.followed if drift else None
+        white = area.conditioning.apply(area.model.equations, estimates, self._previous, followed)
+        slack = np.zeros(white.shape)
+        if drift:
+            slack[:] = drift.slack
+            if drift.is_outdated:
+                injections[:] = np.nan
+            model = self._topology.model
+            reports += drift.update(times, estimates, self.trusted, model, self._unexplained)
+        if sections:
+            columns = self._usual_columns(sections.model)
+            estimates = estimates._replace(states=estimates.states[:, columns])
+        return Residuals(estimates, white, slack, injections, np.zeros(len(times), bool), reports)
+
+    def _unchecked(self) -> list[str]:
+        """The area's own meters that are blind only because a bus is split."""
+        area, topology = self.area, self._topology
+        assert topology.sections
+        used = topology.in_estimate(~topology.dead & ~topology.model.is_setting)
+        blind = np.union1d(self._roles(topology).blind, topology.sections.unchecked(used))
+        return [area.meters[at].id for at in blind if area.scored[at] and area.variance[at]]
+
+    def _follow_switches(self) -> None:
+        before, self._topology = self._topology, self.switches.topology
+        if before is self._topology:
+            return
+        model = self._topology.model
+        if model.nodes is before.model.nodes:
+            self._estimator.switch_to(model)
+        else:
+            state = self._estimator.snapshot()["state"][state_columns(before.model, model)]
+            self._renew_estimator()
+            self._estimator.start_from(state, model)
+        self._gaps.clear()
+        if self._drift:
+            self._drift.hurry()
+        self._has_switched = True
+
+    def _renew_estimator(self) -> None:
+        """For a topology with other sections, and so with other states."""
+        self._estimator = Estimator(self._topology.model, gross=GROSS, steady=True)
+        self._estimator.trusted = self.trusted
+
+    def _estimate(self, readings: Floats, extra: Floats) -> Estimates:
+        return self._estimator.estimate(readings, self.in_estimate)
+
+    def _unexplained(self, errors: Floats) -> tuple[Floats, Mask]:
+        return self._estimator.unexplained(errors)
+
+    def _injections(self, readings: Floats, estimates: Estimates) -> Floats:
+        if not len(self.area.watched):
+            return np.zeros((len(readings), 0))
+        model, states = self._probes(self._topology)
+        injections = model.values(estimates.states, states)[:, : len(self.area.watched)].copy()
+        _blank_unsure(injections, *self._at_watched, readings, estimates.residual, self.trusted)
+        if sections := self._topology.sections:
+            injections[:, np.isin(self.area.watched, sections.buses)] = np.nan
+        return injections
+
+    def better_topology(self, values: Floats, odd: Mask) -> Finding | None:
+        """The change that explains the `odd` meters, given the values of the scan just taken."""
+        if self._has_switched:
+            return None
+        readings = self.area.readings(values[None])[0] - (
+            self._drift.correction if self._drift else 0
+        )
+        mean = self._gaps.averaged(self.area.model, readings, odd)
+        state = self._estimator.snapshot()["state"]
+        trial = Trial(self._topology, state, mean, self._noise, self._believed)
+        return better_topology(self.switches, trial)
+
+    def snapshot(self) -> State:
+        return {
+            "estimator": self._estimator.snapshot(),
+            "switches": self.switches.snapshot(),
+            "positions": self._positions and self._positions.snapshot(),
+            "drift": self._drift and self._drift.snapshot(),
+            "has_switched": self._has_switched,
+            "gaps": self._gaps.snapshot(),
+            "previous": self._previous.copy(),
+            "was_trusted": self._was_trusted,
+        }
+
+    def restore(self, state: State) -> None:
+        self.switches.restore(state["switches"])
+        self._topology = self.switches.topology
+        if self._estimator.model.nodes is not self._topology.model.nodes:
+            self._renew_estimator()
+        self._estimator.model = self._topology.model
+        self._has_switched = state.get("has_switched", False)
+        if "gaps" in state:
+            self._gaps.restore(state["gaps"])
+        self._estimator.restore(state["estimator"])
+        if self._positions:
+            self._positions.restore(state["positions"])
+        if self._drift:
+            self._drift.restore(state["drift"])
+        self._previous[:], self._was_trusted = state["previous"], state["was_trusted"]
+
+
+@compiled
+def _blank_unsure(
+    injections: Floats,
+    start: Indices,
+    bus: Indices,
+    readings: Floats,
+    residual: Floats,
+    trusted: Mask,
+) -> None:
+    """A meter depends on the watched buses in `bus` from its `start` to the next meter's."""
+    for scan in range(len(readings)):
+        for meter in range(len(trusted)):
+            doubtful = abs(residual[scan, meter]) > _DOUBTFUL
+            if doubtful or math.isnan(readings[scan, meter]) or not trusted[meter]:
+                for entry in range(start[meter], start[meter + 1]):
+                    injections[scan, bus[entry]] = math.nan

@@ -1,0 +1,1 @@
+"""From evidence to the meters that are to blame."""

@@ -1,0 +1,1 @@
+"""What a fit learns from clean history: calibration, equipment and thresholds."""

@@ -1,0 +1,1 @@
+"""From residuals to evidence of false data."""

@@ -1,0 +1,1 @@
+"""Which branches are closed and which buses are split, by statuses and by readings."""

@@ -1,0 +1,1 @@
+"""Kafka's clients: reaching a cluster, signing in, reading and writing."""

@@ -1,0 +1,134 @@
+"""Reaching a Kafka cluster: the clients' settings, and its topics' offsets."""
+
+import logging
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    OFFSET_END,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient
+
+from gridsentry.addresses import parse_address
+from gridsentry.engine.kafka.client.security import PREFIX, Security
+from gridsentry.errors import InputError, UnreachableError
+
+PATIENCE_SECONDS = 6.0
+
+# The client wants a group's name even when it joins none.
+NO_GROUP = "gridsentry-direct"
+# With the broker down, librdkafka writes twenty lines a second. They go here, unseen by default.
+_client_log = logging.getLogger("librdkafka")
+_client_log.addHandler(logging.NullHandler())
+
+Place = tuple[str, int]
+
+
+class Message(NamedTuple):
+    """`clock` is the record's Kafka timestamp, in microseconds."""
+
+    topic: str
+    partition: int
+    offset: int
+    value: bytes | None
+    clock: int = 0
+    key: bytes | None = None
+    stamped_by_broker: bool = False
+
+    @property
+    def place(self) -> Place:
+        return self.topic, self.partition
+
+
+@dataclass
+class Cluster:
+    """`address` is HOST:PORT, or several of those with commas between."""
+
+    address: str
+    security: Security = field(default_factory=Security.from_environment)
+
+    def __post_init__(self) -> None:
+        for part in self.address.split(","):
+            parse_address(part, "--broker")
+        self._refusals: list[str] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A child process reads the secrets for itself."""
+        return Cluster, (self.address,)
+
+    @property
+    def client_settings(self) -> dict[str, Any]:
+        return {
+            "bootstrap.servers": self.address,
+            "logger": _client_log,
+            "reconnect.backoff.max.ms": 1000,
+            "socket.nagle.disable": True,
+            **self.security.for_librdkafka(),
+        }
+
+    @cached_property
+    def admin(self) -> AdminClient:
+        refusals = self._refusals
+
+        def note(error: Any) -> None:
+            if error.code() in (KafkaError._AUTHENTICATION, KafkaError._SSL):
+                refusals[:] = [error.str().partition(": ")[2]]
+
+        return AdminClient({**self.client_settings, "error_cb": note})
+
+    def partition_counts(self, patience: float = PATIENCE_SECONDS) -> dict[str, int]:
+        """For every topic. This is also how a command finds that the broker is not there."""
+        try:
+            topics = self.admin.list_topics(timeout=patience).topics
+        except KafkaException:
+            self.admin.poll(0)
+            raise InputError(self._why_no_answer()) from None
+        return {name: len(topic.partitions) for name, topic in topics.items()}
+
+    def _why_no_answer(self) -> str:
+        if self._refusals:
+            why = self._refusals[0]
+            return f"The connection to {self.address} was refused: {why}. Check {PREFIX}*."
+        return (
+            f"No Kafka broker answers at {self.address}. Check the address and any TLS or SASL"
+            " settings, or start one with `gridsentry broker`."
+        )
+
+    def ends(self, places: list[Place], patience: float = PATIENCE_SECONDS) -> dict[Place, int]:
+        """The offset after each partition's last record, for those that answer."""
+        return self.offsets_at(places, OFFSET_END, patience)
+
+    def spans(self, places: list[Place]) -> dict[Place, range]:
+        """The offsets that each partition holds. It waits for one that has no leader yet."""
+        deadline = time.monotonic() + 2 * PATIENCE_SECONDS
+        while time.monotonic() < deadline:
+            starts, ends = self.offsets_at(places, OFFSET_BEGINNING, 2.0), self.ends(places, 2.0)
+            if len(starts) == len(ends) == len(places):
+                return {place: range(starts[place], ends[place]) for place in places}
+            time.sleep(0.1)
+        raise UnreachableError(f"{self.address} does not serve {places[0][0]}. Is a broker down?")
+
+    @cached_property
+    def _asker(self) -> Consumer:
+        # The admin client's ListOffsets is refused for any partition whose leader has ever changed.
+        return Consumer({**self.client_settings, "group.id": NO_GROUP})
+
+    def offsets_at(self, places: list[Place], which: int, patience: float) -> dict[Place, int]:
+        """`which` is a time in milliseconds, or one of the client's marks for the two ends."""
+        asker, wanted = self._asker, [TopicPartition(*place, which) for place in places]
+        try:
+            answers = asker.offsets_for_times(wanted, patience) if wanted else []
+        except KafkaException:
+            # It would go on believing for minutes that a topic is missing.
+            vars(self).pop("_asker", None)
+            return {}
+        # This hands on the client's log, which would otherwise pile up.
+        asker.poll(0)
+        return {(p.topic, p.partition): p.offset for p in answers if not p.error and p.offset >= 0}

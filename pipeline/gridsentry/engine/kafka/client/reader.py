@@ -1,0 +1,111 @@
+"""Reading partitions from given offsets."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    TIMESTAMP_LOG_APPEND_TIME,
+    Consumer,
+    KafkaError,
+    TopicPartition,
+)
+
+from gridsentry.engine.kafka.client.cluster import NO_GROUP, Cluster, Message, Place
+from gridsentry.errors import InputError
+
+_log = logging.getLogger("gridsentry")
+
+
+class OutOfRangeError(Exception):
+    """The broker no longer has the record that an `exact` reader needs next."""
+
+
+class Reader:
+    """Reads partitions from given offsets, outside any group.
+
+    Unless it is `exact`, it goes on from the oldest record when the next one is gone.
+    """
+
+    def __init__(
+        self, cluster: Cluster, offsets: Mapping[Place, int], *, exact: bool = False
+    ) -> None:
+        self._offsets = dict(offsets)
+        self._address, self._unreachable = cluster.address, False
+        self._paused = set[Place]()
+        self._consumer = Consumer(
+            {
+                **cluster.client_settings,
+                "group.id": NO_GROUP,
+                "enable.auto.commit": False,
+                "auto.offset.reset": "error" if exact else "earliest",
+                "fetch.wait.max.ms": 100,
+                "fetch.queue.backoff.ms": 10,
+                "queued.max.messages.kbytes": 16384,
+                "error_cb": self._note_error,
+            }
+        )
+        self._consumer.assign(
+            [
+                TopicPartition(*place, offset if offset or exact else OFFSET_BEGINNING)
+                for place, offset in offsets.items()
+            ]
+        )
+
+    def _note_error(self, _: object) -> None:
+        if not self._unreachable:
+            _log.warning("Lost touch with %s; trying again.", self._address)
+        self._unreachable = True
+
+    def read(self, patience: float, most: int = 5000) -> list[Message]:
+        """What has come, as soon as anything has."""
+        first = self._consumer.poll(patience)
+        batch = [first, *self._consumer.consume(most - 1, 0)] if first is not None else []
+        messages = [_message(raw) for raw in batch if not raw.error()]
+        for raw in batch if len(messages) < len(batch) else ():
+            _raise_if_lasting(raw)
+        self._unreachable = self._unreachable and not messages
+        return messages
+
+    def positions(self) -> dict[Place, int]:
+        """The next offsets. They also pass the markers that a transactional producer leaves."""
+        parts = self._consumer.position([TopicPartition(*place) for place in self._offsets])
+        return self._offsets | {(p.topic, p.partition): p.offset for p in parts if p.offset >= 0}
+
+    def read_only(self, places: set[Place]) -> None:
+        """Hold the other partitions back."""
+        if (paused := self._offsets.keys() - places) == self._paused:
+            return
+        self._consumer.pause([TopicPartition(*place) for place in paused - self._paused])
+        self._consumer.resume([TopicPartition(*place) for place in self._paused - paused])
+        self._paused = paused
+
+    def close(self) -> None:
+        self._consumer.close()
+
+
+def _raise_if_lasting(raw: Any) -> None:
+    """The client gets over other errors by itself."""
+    code = raw.error() and raw.error().code()
+    if code == KafkaError._AUTO_OFFSET_RESET:
+        raise OutOfRangeError
+    if code == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+        topic = raw.topic() or "one of the site's topics"
+        raise InputError(f"This account may not read {topic}. See `gridsentry topics --acls`.")
+
+
+def _message(raw: Any) -> Message:
+    kind, stamp = raw.timestamp()
+    place, by_broker = (raw.topic(), raw.partition()), kind == TIMESTAMP_LOG_APPEND_TIME
+    return Message(*place, raw.offset(), raw.value(), stamp * 1000, raw.key(), by_broker)
+
+
+@contextmanager
+def reading(cluster: Cluster, offsets: Mapping[Place, int]) -> Iterator[Reader]:
+    reader = Reader(cluster, offsets)
+    try:
+        yield reader
+    finally:
+        reader.close()

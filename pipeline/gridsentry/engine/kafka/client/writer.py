@@ -1,0 +1,96 @@
+"""Writing records."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from confluent_kafka import (
+    KafkaException,
+    Producer,
+)
+
+from gridsentry.engine.kafka.client.cluster import Cluster, Message, Place
+from gridsentry.errors import GridSentryError
+
+
+class Writer:
+    """Writes in order and exactly once per send, or fails.
+
+    `on_written` gets each record that the cluster has taken, in the thread that attends or flushes.
+    """
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        patience: float = 300.0,
+        on_written: Callable[[Message], None] | None = None,
+    ) -> None:
+        self._address, self._on_written = cluster.address, on_written
+        self._failure: object = None
+        self._sent, self._written = Counter[Place](), Counter[Place]()
+        self._producer = Producer(
+            {
+                **cluster.client_settings,
+                "enable.idempotence": True,
+                "acks": "all",
+                "linger.ms": 0 if on_written else 1,
+                "message.timeout.ms": int(patience * 1000),
+                "queue.buffering.max.kbytes": 65536,
+                "delivery.report.only.error": on_written is None,
+                "on_delivery": self._hear,
+            }
+        )
+
+    def _hear(self, error: Any, raw: Any) -> None:
+        if error:
+            self._failure = self._failure or f"{raw.topic()}: {error.str()}"
+        elif self._on_written:
+            self._written[raw.topic(), raw.partition()] += 1
+            # A retry that the broker knew for a repeat has no offset.
+            if raw.offset() is not None:
+                self._on_written(Message(raw.topic(), raw.partition(), raw.offset(), raw.value()))
+
+    def _check(self) -> None:
+        if self._failure:
+            raise GridSentryError(f"{self._address} did not take a record for {self._failure}")
+
+    def send(self, place: Place, key: str, value: bytes, headers: Any = None) -> None:
+        while True:
+            self._check()
+            try:
+                self._producer.produce(place[0], value, key, place[1], headers=headers)
+                self._sent[place] += 1
+                return
+            except BufferError:
+                self._producer.poll(0.05)
+            except KafkaException as error:
+                self._failure = f"{place[0]}: {error.args[0].str()}"
+
+    def receipt(self) -> Callable[[], bool]:
+        """With `on_written`: a test of whether all sent so far is written, whatever comes later."""
+        sent = self._sent.copy()
+        return lambda: all(self._written[place] >= count for place, count in sent.items())
+
+    def attend(self, patience: float = 0.0) -> None:
+        """For a sender that seldom flushes: hear what has become of its records."""
+        with self._noting_failure():
+            self._producer.poll(patience)
+
+    def flush(self, patience: float = float("inf")) -> bool:
+        """Whether all that was sent has been delivered in that many seconds."""
+        deadline = time.monotonic() + patience
+        with self._noting_failure():
+            while (left := self._producer.flush(0.2)) and time.monotonic() < deadline:
+                self._check()
+        return not left
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        """A producer that may write nowhere raises, and reports no delivery."""
+        try:
+            yield
+        except KafkaException as error:
+            self._failure = self._failure or f"any topic: {error.args[0].str()}"
+        self._check()

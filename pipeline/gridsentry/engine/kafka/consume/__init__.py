@@ -1,0 +1,1 @@
+"""Programs beside the workers: publishing readings, and reading alarms and status."""

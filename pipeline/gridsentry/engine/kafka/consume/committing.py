@@ -1,0 +1,132 @@
+"""Reading a site's alarms, with a Kafka group that keeps how far they have been dealt with."""
+
+import logging
+import threading
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, TopicPartition
+
+from gridsentry.engine.kafka.client.cluster import PATIENCE_SECONDS, Cluster, Place
+from gridsentry.engine.kafka.wire.codec import UndecodableError, decode
+from gridsentry.errors import GridSentryError, UnreachableError
+from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.records import Mark
+from gridsentry.times import to_datetime
+
+# Kafka forgets an offset that has not been committed for a week.
+_RENEW_SECONDS = 3600.0
+_RETRY_SECONDS = 5.0
+_log = logging.getLogger("gridsentry")
+
+
+class Bookmark(NamedTuple):
+    """The first offset not yet dealt with, and a short text that is kept with it."""
+
+    offset: int
+    note: str
+
+
+class Entry(NamedTuple):
+    """A record holds an alarm, or has a `fault`, or is a replay's mark and has neither."""
+
+    offset: int
+    alarm: Alarm | None = None
+    fault: str = ""
+
+
+def wait_for_topic(cluster: Cluster, place: Place, stop: threading.Event) -> range | None:
+    """The offsets that it holds, or None if stopped. A reader has no right to make a topic."""
+    if place[0] not in cluster.partition_counts():
+        _log.info("Waiting for the topic %s, which a worker makes.", place[0])
+    while True:
+        with suppress(GridSentryError):
+            if place[0] in cluster.partition_counts():
+                return cluster.spans([place])[place]
+        if stop.wait(1.0):
+            return None
+
+
+class CommittingReader:
+    """Reads from the oldest record, wherever the bookmark is. It never joins its group."""
+
+    def __init__(self, cluster: Cluster, place: Place, group: str) -> None:
+        self._place, self._group = place, group
+        self._saved: Bookmark | None = None
+        self._tried, self._failing, self._unreachable = 0.0, False, False
+        self._consumer = Consumer(
+            {
+                **cluster.client_settings,
+                "group.id": group,
+                "enable.auto.commit": False,
+                "auto.offset.reset": "earliest",
+                "queued.max.messages.kbytes": 4096,
+                # These two bound how long a commit waits for a broker that is down.
+                "session.timeout.ms": int(PATIENCE_SECONDS * 1000),
+                "socket.timeout.ms": int(PATIENCE_SECONDS * 1000),
+                "error_cb": self._note_error,
+            }
+        )
+        self._consumer.assign([TopicPartition(*place, OFFSET_BEGINNING)])
+
+    def _note_error(self, error: object) -> None:
+        if not self._unreachable:
+            _log.warning("%s: trouble with Kafka; trying again. %s", self._group, error)
+        self._unreachable = True
+
+    def committed(self) -> Bookmark | None:
+        try:
+            (found,) = self._consumer.committed([TopicPartition(*self._place)], PATIENCE_SECONDS)
+            if found.error:
+                raise KafkaException(found.error)
+        except KafkaException as error:
+            raise UnreachableError(f"its offset cannot be read: {error.args[0].str()}") from None
+        return Bookmark(found.offset, found.metadata or "") if found.offset >= 0 else None
+
+    def read(self, patience: float) -> Entry | None:
+        raw = self._consumer.poll(patience)
+        if raw is None:
+            return None
+        if raw.error():
+            self._note_error(raw.error())
+            return None
+        self._unreachable = False
+        return _entry(raw.offset(), raw.value())
+
+    def commit(self, bookmark: Bookmark, *, last: bool = False) -> None:
+        """Call it often: it asks Kafka only when due, and a later call makes up for a failure."""
+        waited = time.monotonic() - self._tried
+        if self._failing and waited < _RETRY_SECONDS and not last:
+            return
+        if not self._failing and bookmark == self._saved and waited < _RENEW_SECONDS:
+            return
+        try:
+            offsets = [TopicPartition(*self._place, *bookmark)]
+            (answer,) = self._consumer.commit(offsets=offsets, asynchronous=False)
+            if answer.error:
+                raise KafkaException(answer.error)
+            self._saved, self._failing = bookmark, False
+        except KafkaException as error:
+            if not self._failing:
+                why = error.args[0].str()
+                _log.warning("%s: cannot commit, so a restart may repeat: %s.", self._group, why)
+            self._failing = True
+        self._tried = time.monotonic()
+
+    def close(self) -> None:
+        self._consumer.close()
+
+
+def _entry(offset: int, value: bytes | None) -> Entry:
+    try:
+        record = decode(value, Alarm, Mark)
+        if isinstance(record, Mark):
+            return Entry(offset)
+        for moment in (record.time, record.onset, *(suspect.onset for suspect in record.suspects)):
+            to_datetime(moment)
+    except UndecodableError as error:
+        return Entry(offset, fault=str(error))
+    except OverflowError:
+        return Entry(offset, fault="the alarm has a time outside the years 1 to 9999")
+    return Entry(offset, record)

@@ -1,0 +1,111 @@
+"""The ends of the pipeline: publishing telemetry, and reading what comes out."""
+
+import logging
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from typing import Any, get_args
+
+from gridsentry.detect.base import Command
+from gridsentry.engine.feed import Batch, Feed
+from gridsentry.engine.kafka.client.cluster import PATIENCE_SECONDS, Cluster
+from gridsentry.engine.kafka.client.reader import reading
+from gridsentry.engine.kafka.client.writer import Writer
+from gridsentry.engine.kafka.consume.committing import wait_for_topic
+from gridsentry.engine.kafka.state.tasks import decoded
+from gridsentry.engine.kafka.wire.topics import Topics
+from gridsentry.errors import GridSentryError
+from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.records import Record, Rejected
+
+_IDS_REMEMBERED = 100_000
+_PUBLISH_PATIENCE_SECONDS = 60.0
+_log = logging.getLogger("gridsentry")
+
+
+def publish(
+    cluster: Cluster,
+    topics: Topics,
+    batches: Iterable[Batch],
+    progress: Callable[[float], None] = lambda _: None,
+) -> int:
+    """Send a feed, and give the number of records once all are delivered."""
+    topics.create(cluster, "telemetry")
+    writer, sent = Writer(cluster, _PUBLISH_PATIENCE_SECONDS), 0
+    try:
+        for batch, done in batches:
+            for arrival in batch:
+                topics.publish(writer, arrival)
+            sent += len(batch)
+            writer.attend()
+            progress(done)
+        writer.flush()
+    finally:
+        writer.flush(2.0)
+    return sent
+
+
+def obeying(
+    cluster: Cluster, topics: Topics, feed: Feed, batches: Iterable[Batch]
+) -> Generator[Batch, None, None]:
+    """A feed's batches, while its meters obey the commands that are written from now on."""
+    if not feed.takes_commands:
+        yield from batches
+        return
+    topics.create(cluster, "commands")
+    place = topics.place("commands")
+    with reading(cluster, {place: cluster.spans([place])[place].stop}) as reader:
+        for batch in batches:
+            yield batch
+            feed.obey(decoded(message, Command) for message in reader.read(0))
+
+
+def read_topics(
+    cluster: Cluster,
+    topics: Topics,
+    keys: Sequence[str],
+    *,
+    follow: bool = False,
+    patience: float = 0.1,
+) -> Generator[list[Any], None, None]:
+    """Batches of records from the oldest on, without repeated alarms.
+
+    When following, an empty batch comes after `patience` seconds, so that the caller keeps control.
+    """
+    places, seen = [topics.place(key) for key in keys], OrderedDict[str, None]()
+    for place in places if follow else ():
+        wait_for_topic(cluster, place, threading.Event())
+    existing = cluster.partition_counts()
+    places = [place for place in places if place[0] in existing]
+    with reading(cluster, dict.fromkeys(places, 0)) as reader:
+        ends = {p: span.stop for p, span in cluster.spans([] if follow else places).items() if span}
+        idle = 0.0
+        while follow or ends:
+            messages, batch = reader.read(patience), []
+            idle = 0.0 if messages else idle + patience
+            if ends and idle > 2 * PATIENCE_SECONDS:
+                raise GridSentryError(f"{cluster.address} has stopped answering.")
+            for message in messages:
+                place = message.place
+                if message.offset + 1 >= ends.get(place, 0):
+                    ends.pop(place, None)
+                record = decoded(message, *get_args(Record))
+                if isinstance(record, Rejected) and place != topics.place("rejected"):
+                    _log.warning("Skipped %s at %d: %s.", place[0], message.offset, record.reason)
+                elif not isinstance(record, Alarm) or _is_new(record.id, seen):
+                    batch.append(record)
+            yield batch
+
+
+def _is_new(name: str, seen: OrderedDict[str, None]) -> bool:
+    if name in seen:
+        return False
+    seen[name] = None
+    if len(seen) > _IDS_REMEMBERED:
+        seen.popitem(last=False)
+    return True
+
+
+def read_alarms(cluster: Cluster, topics: Topics, *, follow: bool = False) -> Iterator[Alarm]:
+    for batch in read_topics(cluster, topics, ["alarms"], follow=follow):
+        yield from (record for record in batch if isinstance(record, Alarm))

@@ -1,0 +1,1 @@
+"""A stage's state on Kafka: its offsets, checkpoints and progress, and recovery from them."""

@@ -1,0 +1,40 @@
+"""How far each task has got, as the workers publish it."""
+
+from typing import Any
+
+from gridsentry.engine.kafka.client.cluster import Cluster, Message, Place
+from gridsentry.engine.kafka.client.tails import Latest, read_tails
+from gridsentry.engine.kafka.state.tasks import Task, decoded
+from gridsentry.engine.kafka.wire.topics import Topics
+from gridsentry.stages.area.stage import AreaStage
+from gridsentry.stages.records import Progress
+from gridsentry.times import NEVER, now
+
+_RECORDS_A_TASK = 8
+
+
+def progress_of(task: Task[Any], worker: str, plan: str) -> Progress:
+    lanes = task.stage.progress if isinstance(task.stage, AreaStage) else []
+    scanned = [lane for lane in lanes if lane.last_time > NEVER]
+    return Progress(
+        task.role.name,
+        task.role.area,
+        worker,
+        plan,
+        now(),
+        task.next_offsets,
+        max((lane.last_time for lane in scanned), default=None),
+        max((lane.missing for lane in scanned), default=None),
+    )
+
+
+def read_progress(cluster: Cluster, topics: Topics, tasks: list[str]) -> dict[str, Progress]:
+    """The latest of each of these tasks that has ever run, and perhaps of others."""
+
+    def enough(_: Place, latest: Latest) -> bool:
+        return all(task in latest for task in tasks)
+
+    place = topics.place("progress")
+    latest = read_tails(cluster, [place], enough, _RECORDS_A_TASK * len(tasks))[place]
+    records = (decoded(Message(*place, 0, value), Progress) for value in latest.values())
+    return {record.task: record for record in records if isinstance(record, Progress)}

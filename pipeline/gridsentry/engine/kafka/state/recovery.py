@@ -1,0 +1,100 @@
+"""Making the tasks for a worker's partitions, and taking up their saved state."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from gridsentry.engine.kafka.client.cluster import Cluster, Place
+from gridsentry.engine.kafka.client.tails import Latest, read_tails
+from gridsentry.engine.kafka.state.checkpoints import latest_checkpoint
+from gridsentry.engine.kafka.state.progress import read_progress
+from gridsentry.engine.kafka.state.tasks import AREA, CONCENTRATOR, FUSION, Role, Task
+from gridsentry.engine.kafka.wire.topics import Topics
+from gridsentry.site.plan import Plan
+from gridsentry.stages.area.stage import AreaStage
+from gridsentry.stages.concentrator.stage import Concentrator, sources_of
+from gridsentry.stages.fusion.stage import Fusion
+from gridsentry.stages.records import Record, Stage
+
+
+class Recovery:
+    def __init__(
+        self,
+        plan: Plan,
+        cluster: Cluster,
+        topics: Topics,
+        write: Callable[[Record], None],
+        *,
+        replay: bool,
+    ) -> None:
+        self._plan, self._cluster, self._topics = plan, cluster, topics
+        self._write, self._replay = write, replay
+
+    def roles(self, assigned: Iterable[Place]) -> list[Role]:
+        """Whoever has a partition of the frames also concentrates for it."""
+        topics, roles = self._topics, []
+        for place in sorted(assigned):
+            if place == topics.place("levels"):
+                roles.append(Role(FUSION, "", topics.place("fusion-state"), {place: ""}))
+            elif lanes := self._plan.lanes_on(place[1]):
+                area, home = lanes[0].area, (topics.name("area-state"), place[1])
+                inputs, areas = topics.inputs_of(place[1]), self._plan.settings.areas
+                sources = {
+                    inputs[source]: source if source in areas else area
+                    for source in sources_of(self._plan, place[1])
+                }
+                roles += [Role(CONCENTRATOR, area, home, sources)]
+                roles += [Role(AREA, area, home, {place: area})]
+        return roles
+
+    def resume(self, roles: list[Role]) -> list[Task[Any]]:
+        def enough(home: Place, saved: Latest) -> bool:
+            return all(latest_checkpoint(role.name, saved) for role in roles if role.home == home)
+
+        saved = read_tails(self._cluster, sorted({role.home for role in roles}), enough)
+        spans = self._cluster.spans(sorted({place for role in roles for place in role.sources}))
+        return [self._resume(role, saved[role.home], spans) for role in roles]
+
+    def _resume(self, role: Role, saved: Latest, spans: dict[Place, range]) -> Task[Any]:
+        offsets_from = partial(_offsets, role, spans)
+        if checkpoint := latest_checkpoint(role.name, saved):
+            offsets = offsets_from(checkpoint.offsets)
+            with suppress(KeyError, IndexError, TypeError, ValueError):
+                stage = self._stage(role, offsets)
+                stage.restore(checkpoint.stage)
+                return Task(role, stage, offsets, self._write, checkpoint.number)
+        # Progress is written after a checkpoint, so one that was cut short is no damage.
+        known = read_progress(self._cluster, self._topics, [role.name]) if saved else {}
+        # Fusion reads all its few records again, and so finds its open episodes.
+        goes_on = role.name in known and role.kind != FUSION and not self._replay
+        offsets = offsets_from(known[role.name].offsets if goes_on else None)
+        task = Task(role, self._stage(role, offsets), offsets, self._write)
+        if role.name in known or _is_spoilt(role, saved):
+            where = f" of area {role.area}" if role.area else ""
+            summary = (
+                f"The checkpoint of the {role.kind} stage{where} is damaged, so it starts anew"
+            )
+            task.report(role.area, f"checkpoint {role.name}", summary)
+        return task
+
+    def _stage(self, role: Role, offsets: dict[Place, int]) -> Stage:
+        if role.kind == CONCENTRATOR:
+            return Concentrator(self._plan, role.home[1], replay=self._replay)
+        if role.kind == AREA:
+            return AreaStage(self._plan, role.home[1], run=sum(offsets.values()))
+        return Fusion(self._plan, replay=self._replay)
+
+
+def _is_spoilt(role: Role, saved: Latest) -> bool:
+    """The first checkpoint goes to slot 1, so anything in slot 0 follows a whole one."""
+    return f"{role.name}/0/0" in saved
+
+
+def _offsets(
+    role: Role, spans: dict[Place, range], known: dict[str, int] | None
+) -> dict[Place, int]:
+    """A new task starts at the oldest record. One that gains a source must not go back in time."""
+    if known is None:
+        return {place: spans[place].start for place in role.sources}
+    return {place: known.get(place[0], spans[place].stop) for place in role.sources}

@@ -1,0 +1,176 @@
+"""A site's topics, from the catalogue, and which record goes to which."""
+
+import tomllib
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from confluent_kafka import KafkaError
+from confluent_kafka.admin import NewPartitions, NewTopic
+
+from gridsentry.detect.base import Command, Estimate, Trace
+from gridsentry.engine.kafka.client.cluster import PATIENCE_SECONDS, Cluster, Place
+from gridsentry.engine.kafka.client.writer import Writer
+from gridsentry.engine.kafka.wire.codec import encode
+from gridsentry.errors import GridSentryError, InputError
+from gridsentry.resources import bundled
+from gridsentry.site.settings import Settings
+from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.records import (
+    Acknowledgement,
+    Arrival,
+    Border,
+    Frame,
+    Incident,
+    Levels,
+    Mark,
+    Progress,
+    Record,
+    Telemetry,
+    Window,
+    borders_of,
+)
+from gridsentry.times import parse_duration
+
+_ALREADY_DONE = (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS)
+_FORBIDDEN = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED)
+
+
+@cache
+def catalogue() -> dict[str, Any]:
+    return tomllib.loads((bundled("topics") / "catalogue.toml").read_text(encoding="utf-8"))
+
+
+@dataclass(frozen=True)
+class Topic:
+    name: str
+    area: str
+    partitions: int
+    retention: str | None
+    writers: list[str]
+    readers: list[str]
+    watchers: list[str]
+    description: str
+    config: dict[str, str]
+
+
+class Topics:
+    def __init__(self, settings: Settings, prefix: str | None = None) -> None:
+        self._prefix, self.areas = prefix or settings.name, settings.areas
+
+    def name(self, key: str, area: str = "") -> str:
+        return ".".join(filter(None, (self._prefix, key, area)))
+
+    def place(self, key: str, area: str = "") -> Place:
+        """Of a topic with one partition."""
+        return self.name(key, area), 0
+
+    def inputs_of(self, partition: int) -> dict[str, Place]:
+        """Where each source that a concentrator may name is."""
+        telemetry = {area: self.place("telemetry", area) for area in self.areas}
+        return {**telemetry, borders_of(partition): (self.name("borders"), partition)}
+
+    def all(self) -> list[Topic]:
+        topics = []
+        for key, entry in catalogue().items():
+            config, retention = dict(entry.get("config", {})), entry.get("retention")
+            if retention:
+                config["retention.ms"] = str(int(parse_duration(retention) / 1000))
+            partitions = len(self.areas) + 1 if entry["partitions"] == "per-area" else 1
+            access = (entry["writers"], entry["readers"], entry.get("watchers", []))
+            topics += [
+                Topic(
+                    self.name(key, area),
+                    area,
+                    partitions,
+                    retention,
+                    *access,
+                    entry["description"],
+                    config,
+                )
+                for area in (self.areas if entry["partitions"] == "topic-per-area" else [""])
+            ]
+        return topics
+
+    def create(self, cluster: Cluster, key: str = "") -> list[str]:
+        """Make the missing topics, or those of one key, with the cluster's replication."""
+        counts = cluster.partition_counts()
+        topics = [topic for topic in self.all() if topic.name.startswith(self.name(key))]
+        for topic in topics:
+            if topic.partitions == 1 and counts.get(topic.name, 1) > 1:
+                raise InputError(
+                    f"The topic {topic.name} has {counts[topic.name]} partitions and must have 1."
+                    " Delete it, or give the site another name."
+                )
+        new = [
+            NewTopic(t.name, t.partitions, config=t.config) for t in topics if t.name not in counts
+        ]
+        short = [t for t in topics if counts.get(t.name, t.partitions) < t.partitions]
+        answers = cluster.admin.create_topics(new) if new else {}
+        if short:
+            wider = [NewPartitions(topic.name, topic.partitions) for topic in short]
+            answers |= cluster.admin.create_partitions(wider)
+        failures = {name: error.args[0] for name, a in answers.items() if (error := a.exception())}
+        # An area's producer sees its own topic alone, and may make no other.
+        hidden = {name for name, error in failures.items() if key and error.code() in _FORBIDDEN}
+        for name, error in failures.items():
+            if error.code() not in _ALREADY_DONE and not (
+                name in hidden and len(hidden) < len(topics)
+            ):
+                raise GridSentryError(
+                    f"The topic {name} is missing or hidden, and could not be made: {error.str()}"
+                )
+        cluster.spans(
+            [(t.name, p) for t in topics if t.name not in hidden for p in range(t.partitions)]
+        )
+        return [name for name in answers if name not in failures]
+
+    def delete(self, cluster: Cluster) -> None:
+        """The topics and the workers' group."""
+        names, patience = [topic.name for topic in self.all()], PATIENCE_SECONDS
+        for answers in (
+            cluster.admin.delete_topics(names, request_timeout=patience),
+            cluster.admin.delete_consumer_groups([self.name("workers")], request_timeout=patience),
+        ):
+            for answer in answers.values():
+                answer.exception()
+
+    def publish(self, writer: Writer, arrival: Arrival) -> None:
+        record = arrival.record
+        key = record.device if isinstance(record, Telemetry) else ""
+        writer.send(self.place("telemetry", arrival.area), key, encode(record))
+
+    def write(self, writer: Writer, record: Record) -> None:
+        """Send a stage's output to its topic."""
+        place, key, headers = self.place("rejected"), "", None
+        match record:
+            case Frame():
+                place = (self.name("frames"), record.partition)
+            case Border():
+                place = (self.name("borders"), record.partition)
+            case Levels():
+                place, key = self.place("levels"), record.lane
+            case Incident():
+                place, key = self.place("levels"), record.cause
+            case Progress():
+                place, key = self.place("progress"), record.task
+            case Window():
+                place, key = self.place("windows"), record.lane
+            case Trace():
+                place, key = self.place("windows"), record.meter
+            case Acknowledgement():
+                place, key = self.place("acknowledgements"), record.episode
+            case Estimate():
+                place, key = self.place("estimates"), record.device
+            case Command():
+                place, key = self.place("commands"), record.device
+            case Alarm():
+                place, key, headers = self.place("alarms"), record.episode, _headers(record)
+            case Mark():
+                place = self.place("alarms")
+        writer.send(place, key, encode(record), headers)
+
+
+def _headers(alarm: Alarm) -> dict[str, str]:
+    attributes = {f"ce_{name}": value for name, value in alarm.cloud_event().items()}
+    return {**attributes, "content-type": "application/avro"}

@@ -1,0 +1,54 @@
+"""Reading for tasks with a plain consumer, beside the event loop."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+from gridsentry.engine.kafka.client.cluster import Cluster, Place
+from gridsentry.engine.kafka.client.reader import OutOfRangeError, Reader
+from gridsentry.engine.kafka.state.tasks import Task
+from gridsentry.errors import UnreachableError
+
+_Result = TypeVar("_Result")
+
+
+async def off_loop(call: Callable[[], _Result]) -> _Result:
+    """Run a blocking call in a thread. If cancelled, let it end before its client is closed."""
+    running = asyncio.get_running_loop().run_in_executor(None, call)
+    try:
+        return await asyncio.shield(running)
+    except asyncio.CancelledError:
+        await asyncio.wait([running])
+        running.exception()
+        raise
+
+
+async def patiently(call: Callable[[], _Result]) -> _Result:
+    """Off the loop, and again until the cluster answers."""
+    while True:
+        try:
+            return await off_loop(call)
+        except UnreachableError:
+            await asyncio.sleep(0.2)
+
+
+@asynccontextmanager
+async def reading_for(
+    cluster: Cluster, readers: Mapping[Place, Sequence[Task[Any]]]
+) -> AsyncIterator[Reader]:
+    """From where these tasks are. If that is gone from the broker, it moves them on and ends."""
+    offsets = {
+        place: min(task.offsets[place] for task in tasks) for place, tasks in readers.items()
+    }
+    reader = Reader(cluster, offsets, exact=True)
+    try:
+        yield reader
+    except OutOfRangeError:
+        asked = [(task, p, task.offsets[p]) for p, tasks in readers.items() for task in tasks]
+        spans = await patiently(lambda: cluster.spans(list(readers)))
+        for task, place, offset in asked:
+            if task.offsets[place] == offset:
+                task.confine(place, spans[place])
+    finally:
+        asyncio.get_running_loop().run_in_executor(None, reader.close)

@@ -1,0 +1,149 @@
+"""Faust's part: the group that shares the partitions out, and agents that bring others' records.
+
+Faust starts at each partition's end and commits nothing. Its offsets can run past the saved state,
+so those in the checkpoints are the authority, and whatever it does not bring is read directly.
+"""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import faust
+import mode
+from aiokafka.abc import AbstractTokenProvider
+from aiokafka.errors import KafkaError
+from faust.app.base import BootStrategy
+from faust.auth import OAuthCredentials, SASLCredentials, SSLCredentials
+from faust.tables import TableManager
+from mode.threads import ServiceThread, WorkerThread
+
+from gridsentry.engine.kafka.client.cluster import Cluster, Message, Place
+from gridsentry.engine.kafka.client.security import Security
+from gridsentry.engine.kafka.client.tokens import Tokens
+from gridsentry.engine.kafka.wire.topics import Topics
+from gridsentry.errors import GridSentryError
+
+SESSION_SECONDS = 6.0
+# Faust does not fetch for a worker with nothing to bring, and its client would leave the group.
+_NEVER_SECONDS = 1e9
+
+
+class _OnlyConsuming(BootStrategy):  # type: ignore[misc]
+    enable_web = False
+    enable_kafka_producer = False
+
+
+class _NoTables(TableManager):  # type: ignore[misc]
+    async def on_start(self) -> None:
+        """Faust's own first waits a second for tables to be declared."""
+        await self._update_channels()
+        await self.recovery.start()
+
+
+class _App(faust.App):  # type: ignore[misc]
+    BootStrategy = _OnlyConsuming
+    logger = logging.getLogger("faust.app")
+
+
+class _TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
+    def __init__(self, tokens: Tokens) -> None:
+        self._tokens = tokens
+
+    async def token(self) -> str:
+        return (await asyncio.to_thread(self._tokens.current))[0]
+
+
+def _credentials(security: Security) -> Any:
+    context = security.ssl_context()
+    if security.tokens:
+        return OAuthCredentials(oauth_cb=_TokenProvider(security.tokens), ssl_context=context)
+    if security.mechanism:
+        login = {"username": security.username, "password": security.password}
+        return SASLCredentials(**login, mechanism=security.mechanism, ssl_context=context)
+    return SSLCredentials(context) if context else None
+
+
+@cache
+def _hush_thread_crashes() -> None:
+    """Faust's thread would print its traceback twice, and `Group.run` gives the cause anyway."""
+    usual, log = threading.excepthook, _App.logger.exception
+    ServiceThread.on_crash = lambda _, text, *parts: log("%s", text.format(*parts))
+    threading.excepthook = lambda e: None if isinstance(e.thread, WorkerThread) else usual(e)
+
+
+class Group:
+    """`on_assigned` is also told whether others may have had this worker's partitions meanwhile.
+
+    A `static` member that comes back within the session takes its partitions with no rebalance.
+    """
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        topics: Topics,
+        member: str,
+        scratch: str,
+        *,
+        static: bool,
+        on_assigned: Callable[[set[Place], bool], None],
+        on_message: Callable[[Message], bool],
+    ) -> None:
+        self._on_assigned, self._on_message = on_assigned, on_message
+        self._generation, self._frames = 0, topics.name("frames")
+        self._app = app = _App(
+            topics.name("workers"),
+            broker=[f"aiokafka://{address}" for address in cluster.address.split(",")],
+            broker_client_id=member,
+            broker_credentials=_credentials(cluster.security),
+            consumer_group_instance_id=member if static else None,
+            consumer_auto_offset_reset="latest",
+            datadir=scratch,
+            key_serializer="raw",
+            value_serializer="raw",
+            web_enabled=False,
+            agent_supervisor=mode.CrashingSupervisor,
+            TableManager=_NoTables,
+            table_standby_replicas=0,
+            stream_wait_empty=False,
+            stream_recovery_delay=0,
+            stream_buffer_maxsize=64,
+            topic_allow_declare=False,
+            topic_disable_leader=True,
+            broker_session_timeout=SESSION_SECONDS,
+            broker_heartbeat_interval=1.0,
+            broker_rebalance_timeout=15.0,
+            broker_request_timeout=20.0,
+            broker_max_poll_interval=_NEVER_SECONDS,
+        )
+        for key in ("frames", "levels"):
+            app.agent(app.topic(topics.name(key), acks=False), name=key)(self._agent)
+        app.on_partitions_assigned.connect(self._assigned)
+
+    async def run(self) -> None:
+        _hush_thread_crashes()
+        try:
+            await self._app.start()
+        except KafkaError as error:
+            raise GridSentryError(f"The worker could not join its group: {error}") from None
+        while not (self._app.crashed or self._app.should_stop):
+            await asyncio.sleep(0.2)
+        raise GridSentryError(f"The worker has stopped: {self._app.crash_reason!r}")
+
+    async def leave(self) -> None:
+        await self._app.stop()
+
+    async def _agent(self, stream: Any) -> None:
+        async for event in stream.events():
+            raw = event.message
+            is_new = self._on_message(Message(raw.topic, raw.partition, raw.offset, raw.value))
+            if raw.topic == self._frames and not is_new:
+                # This worker writes these itself, and has each as soon as the cluster has taken it.
+                self._app.consumer.pause_partitions([raw.tp])
+
+    async def _assigned(self, _: Any, assigned: Any, **__: Any) -> None:
+        before, self._generation = self._generation, self._app.consumer_generation_id
+        places = {(part.topic, part.partition) for part in assigned}
+        self._on_assigned(places, self._generation > before + 1)

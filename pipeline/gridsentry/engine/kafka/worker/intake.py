@@ -1,0 +1,168 @@
+"""Feeding a worker's concentrators from the telemetry topics, with the broker's clock."""
+
+import asyncio
+import heapq
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+
+from gridsentry.engine.kafka.client.cluster import Cluster, Message, Place
+from gridsentry.engine.kafka.client.reader import Reader
+from gridsentry.engine.kafka.state.tasks import Task, decoded
+from gridsentry.engine.kafka.wire.topics import Topics
+from gridsentry.engine.kafka.worker.batches import Packer
+from gridsentry.engine.kafka.worker.direct import off_loop, reading_for
+from gridsentry.engine.kafka.worker.pacer import Pacer
+from gridsentry.stages.concentrator.stage import Concentrator
+from gridsentry.stages.records import Arrival, Border, Clock, Mark, Rejected, Telemetry
+from gridsentry.times import NEVER, SECOND, now
+
+_POLL_SECONDS = 0.05
+# After a broker's absence, producers get this long to reconnect and send what they have kept.
+_RECONNECT_SECONDS = 10.0
+# With this many values waiting, stop reading the topics that are ahead.
+_MOST_BACKLOG = 1_500_000
+# In a backlog, let scans out this often, so that the buffers stay small.
+_BYTES_A_RELEASE = 2_000_000
+# The broker's clock may be put back, so its largest lead is kept no longer than this.
+_LEAD_SECONDS = 60.0
+_log = logging.getLogger("gridsentry")
+
+
+def _slices(messages: list[Message]) -> Iterator[dict[Place, list[Message]]]:
+    """By the broker's clock, so that no topic runs far ahead. Each keeps its own order."""
+    by_place = defaultdict[Place, list[Message]](list)
+    for message in messages:
+        by_place[message.place].append(message)
+    if sum(len(message.value or b"") for message in messages) <= _BYTES_A_RELEASE:
+        yield by_place
+        return
+    part, size = defaultdict[Place, list[Message]](list), 0
+    for message in heapq.merge(*by_place.values(), key=lambda message: message.clock):
+        if size > _BYTES_A_RELEASE:
+            yield part
+            part, size = defaultdict(list), 0
+        part[message.place].append(message)
+        size += len(message.value or b"")
+    yield part
+
+
+class Intake:
+    """`broker_was_away` gives the monotonic time at which the broker last failed to answer."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        topics: Topics,
+        packer: Packer,
+        pacer: Pacer,
+        tasks: list[Task[Concentrator]],
+        broker_was_away: Callable[[], float],
+    ) -> None:
+        self._cluster, self._tasks, self._broker_was_away = cluster, tasks, broker_was_away
+        self._packer, self._pacer = packer, pacer
+        self._area_of = {
+            place: source
+            for task in tasks
+            for source, place in topics.inputs_of(task.role.home[1]).items()
+            if place in task.offsets
+        }
+        self._borders = topics.name("borders")
+        self._readers = {p: [task for task in tasks if p in task.offsets] for p in self._area_of}
+        self._read_through = dict.fromkeys(self._area_of.values(), NEVER)
+        # The same, but the concentrators are not told of it while producers reconnect.
+        self._reached = dict.fromkeys(self._area_of, NEVER)
+        # The broker's clock less our monotonic one, from below. Our wall clock may be wrong.
+        self._broker_lead: int | None = None
+        self._lead_lapses = 0.0
+        self._unstamped = set[str]()
+        self._probe: tuple[Mapping[Place, int], float] | None = None
+
+    def hear_of(self, ends: Mapping[Place, int], asked: float) -> None:
+        """The ends as the broker gave them after the monotonic time `asked`."""
+        self._probe = ends, asked
+
+    async def run(self) -> None:
+        while self._tasks:
+            async with reading_for(self._cluster, self._readers) as reader:
+                await self._follow(reader)
+
+    async def _follow(self, reader: Reader) -> None:
+        while True:
+            messages = await off_loop(lambda: reader.read(_POLL_SECONDS))
+            for part in _slices(list(map(self._with_sound_clock, messages))):
+                for place, own in part.items():
+                    self._take(place, own)
+                self._tell_time()
+                await asyncio.sleep(0)
+            if self._probe:
+                self._note_ends(*self._probe, reader.positions())
+                self._probe = None
+            self._hold_back(reader)
+
+    def _with_sound_clock(self, message: Message) -> Message:
+        """A producer's own stamp could be hours out, and would end every other device's wait."""
+        if message.stamped_by_broker:
+            return message
+        if message.topic not in self._unstamped:
+            self._unstamped.add(message.topic)
+            _log.warning(
+                "%s has producers' timestamps, so a backlog may look like silence. Set its"
+                " message.timestamp.type to LogAppendTime.",
+                message.topic,
+            )
+        return message._replace(clock=now())
+
+    def _tell_time(self) -> None:
+        if time.monotonic() >= self._broker_was_away() + _RECONNECT_SECONDS:
+            self._read_through = {area: self._reached[p] for p, area in self._area_of.items()}
+        clock = Clock(self._read_through)
+        for task in self._tasks:
+            self._pacer.tell(task, clock)
+
+    def _take(self, place: Place, messages: list[Message]) -> None:
+        area, tasks = self._area_of[place], self._readers[place]
+        # Just after a restart, the tasks may differ in what they have seen.
+        seen = max(task.offsets[place] for task in tasks)
+        for message in (each for each in messages if each.offset < seen):
+            self._take_alone(message)
+        for run, parcel in self._packer.pack(area, [m for m in messages if m.offset >= seen]):
+            if parcel is None:
+                self._take_alone(run[0])
+                continue
+            for task in tasks:
+                task.take(run, parcel)
+        self._reached[place] = messages[-1].clock
+        lead = messages[-1].clock - int(time.monotonic() * SECOND)
+        if (
+            self._broker_lead is None
+            or lead > self._broker_lead
+            or time.monotonic() > self._lead_lapses
+        ):
+            self._broker_lead, self._lead_lapses = lead, time.monotonic() + _LEAD_SECONDS
+
+    def _take_alone(self, message: Message) -> None:
+        area, is_border = self._area_of[message.place], message.topic == self._borders
+        record = decoded(message, *((Border,) if is_border else (Telemetry, Mark)))
+        arrival = None if isinstance(record, Rejected) else Arrival(area, record, message.clock)
+        for task in self._readers[message.place]:
+            # Neighbours read this topic too; one rejection is enough.
+            tells = is_border or task.role.area == area
+            task.take([message], arrival or (record if tells else None))
+
+    def _note_ends(
+        self, ends: Mapping[Place, int], asked: float, positions: Mapping[Place, int]
+    ) -> None:
+        """Only the broker can say that a topic is read to its end: we may have been frozen."""
+        lead = self._broker_lead or int((time.time() - time.monotonic()) * SECOND)
+        for place, reached in self._reached.items():
+            if place in ends and positions[place] >= ends[place]:
+                self._reached[place] = max(reached, int(asked * SECOND) + lead)
+
+    def _hold_back(self, reader: Reader) -> None:
+        wanted: set[Place] = set(self._area_of)
+        if sum(task.stage.backlog for task in self._tasks) > _MOST_BACKLOG:
+            middle = (min(self._reached.values()) + max(self._reached.values())) // 2
+            wanted = {place for place in wanted if self._reached[place] <= middle}
+        reader.read_only(wanted)

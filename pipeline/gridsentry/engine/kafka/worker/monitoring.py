@@ -1,0 +1,89 @@
+"""A worker's Prometheus metrics, and its liveness and readiness checks."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from gridsentry.engine.kafka.client.cluster import Place
+from gridsentry.engine.kafka.state.progress import progress_of
+from gridsentry.engine.kafka.state.tasks import Task
+from gridsentry.stages.area.stage import AreaStage
+from gridsentry.stages.fusion.stage import Fusion
+from gridsentry.times import SECOND
+
+_STUCK_SECONDS = 120.0
+_OUT_OF_TOUCH_SECONDS = 5.0
+_METRICS = {
+    "ready": "1 when the worker has joined its group and reaches all its partitions.",
+    "records_total": "Records that a stage has read, written or rejected.",
+    "lag_records": "Records that a stage has yet to read.",
+    "checkpoint_bytes": "The size of a stage's last checkpoint.",
+    "scans_total": "Scans that an area has checked.",
+    "last_scan_timestamp_seconds": "The event time of an area's last scan.",
+    "missing_ratio": "The share of an area's recent readings that are missing.",
+    "open_alarms": "Episodes that are raised and not cleared.",
+}
+
+_Sample = tuple[str, dict[str, str], float]
+
+
+class Vitals(Collector):
+    """The worker keeps these current, and the server's threads only read them."""
+
+    def __init__(self, site: str, worker: str) -> None:
+        self.site, self.worker = site, worker
+        self.tasks: list[Task[Any]] = []
+        self.has_joined = False
+        self._ends: dict[Place, int] = {}
+        self._turned_at, self._in_touch_at = time.monotonic(), 0.0
+
+    def hear_of(self, ends: Mapping[Place, int], *, everything: bool) -> None:
+        self._ends, self._turned_at = {**self._ends, **ends}, time.monotonic()
+        self._in_touch_at = self._turned_at if everything else self._in_touch_at
+
+    def why_not_alive(self) -> str:
+        """A broker's absence is no reason to restart a worker."""
+        return "the worker is stuck" * (time.monotonic() > self._turned_at + _STUCK_SECONDS)
+
+    def why_not_ready(self) -> str:
+        if not self.has_joined:
+            return "the worker has not joined its group"
+        return "a broker is away" * (time.monotonic() > self._in_touch_at + _OUT_OF_TOUCH_SECONDS)
+
+    def collect(self) -> Iterator[Metric]:
+        families: dict[str, Any] = {}
+        for name, labels, value in self._samples():
+            labels = {"site": self.site, **labels}
+            if name not in families:
+                family = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+                families[name] = family(f"gridsentry_{name}", _METRICS[name], labels=list(labels))
+            families[name].add_metric(list(labels.values()), value)
+        return iter(families.values())
+
+    def _samples(self) -> Iterator[_Sample]:
+        yield "ready", {}, not self.why_not_ready()
+        for task in self.tasks:
+            labels = {"stage": task.role.kind, "area": task.role.area}
+            for fate in ("read", "written", "rejected"):
+                yield "records_total", {**labels, "fate": fate}, task.counts[fate]
+            lags = (self._ends.get(place, 0) - offset for place, offset in task.offsets.items())
+            yield "lag_records", labels, sum(max(lag, 0) for lag in lags)
+            yield "checkpoint_bytes", labels, task.saved_bytes
+            if isinstance(task.stage, AreaStage):
+                yield from self._area_samples(task)
+            elif isinstance(task.stage, Fusion):
+                counts = Counter((alarm.kind, alarm.severity) for alarm in task.stage.open_alarms)
+                counts.setdefault(("false-data", "critical"), 0)
+                for (kind, severity), count in counts.items():
+                    yield "open_alarms", {"kind": kind, "severity": severity}, count
+
+    def _area_samples(self, task: Task[AreaStage]) -> Iterator[_Sample]:
+        labels, progress = {"area": task.role.area}, progress_of(task, self.worker, "")
+        yield "scans_total", labels, sum(lane.scans for lane in task.stage.progress)
+        if progress.last_scan is not None and progress.missing is not None:
+            yield "last_scan_timestamp_seconds", labels, progress.last_scan / SECOND
+            yield "missing_ratio", labels, progress.missing

@@ -1,1 +1,0 @@
-"""Other programs' grid cases, turned into MATPOWER's tables."""

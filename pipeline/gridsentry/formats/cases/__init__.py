@@ -1,0 +1,1 @@
+"""Grid cases, each converted to MATPOWER's tables."""

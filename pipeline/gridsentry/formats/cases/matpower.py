@@ -1,0 +1,214 @@
+"""MATPOWER's case format, version 2. A `.m` file is read as data and never run."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Ints
+from gridsentry.errors import InputError, raise_faults, some_of
+from gridsentry.formats.cases.extras import PREFIX, TABLES, with_extras
+from gridsentry.grid.network import NO_BUS, Branches, Buses, Generators, Network
+
+# The columns that we read from each table.
+_COLUMNS = {"bus": 10, "gen": 8, "branch": 11, "dcline": 9}
+_PV, _SLACK, _ISOLATED = 2, 3, 4
+
+_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.M | re.S)
+_STRING_OR_COMMENT = re.compile(r"'[^'\n]*'|[%#].*")
+_TABLE_NAMES = "|".join(["baseMVA", *_COLUMNS, rf"{PREFIX}\w+"])
+_ASSIGNMENT = re.compile(rf"\b\w+\.({_TABLE_NAMES})\s*(\([^=\n]*\))?\s*=(?!=)\s*")
+_REBUILT = re.compile(r"(?:^|[;,])[ \t]*mpc[ \t]*=(?![ \t]*struct\(?\)?[ \t]*;?$)", re.M)
+_LITERAL = re.compile(r"(?:\[([^\]]*)\]|([-+.\deE]+))[ \t]*(?:[;,\n]|$)")
+_BRACKETED = re.compile(r"=\s*(?:\[[^\[\]]*\]|\{[^{}]*\})")
+_CONTINUED = re.compile(r"\.\.\..*\n")
+_EQUALS = re.compile(r"(?<![=<>~!])=(?!=)")
+_CONTROL = re.compile(r"(?:if|for|while|switch|try|return)\b")
+# A lone word runs a script, which can change any variable.
+_RUNS_MORE = re.compile(
+    r"^(?:eval|evalc|evalin|load|run)\b(?!\s*=)"
+    r"|^(?!(?:end\w*|else|try|catch|return|define_constants)$)[A-Za-z]\w*$"
+)
+
+
+def parse_case(text: str, source: str) -> dict[str, Any]:
+    """The tables of a `.m` file."""
+    text = _BLOCK_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), text)
+    text = _STRING_OR_COMMENT.sub("", text)
+    if rebuilt := _REBUILT.search(text):
+        raise _code_sets("mpc", source, text.count("\n", 0, rebuilt.end()) + 1)
+    case: dict[str, Any] = {}
+    for assignment in _ASSIGNMENT.finditer(text):
+        name, line = assignment[1], text.count("\n", 0, assignment.end()) + 1
+        literal = _LITERAL.match(text, assignment.end())
+        if literal is None and text[assignment.end() :].count("]") == 0 and not assignment[2]:
+            raise InputError(f"{source}, line {line}: {name} never ends. Is the file cut short?")
+        if assignment[2] or literal is None:
+            raise _code_sets(name, source, line)
+        case[name] = _table(literal[1] or literal[2] or "", name, source, line)
+    if case:
+        _refuse_other_code(text, source)
+    return case
+
+
+def _refuse_other_code(text: str, source: str) -> None:
+    """Whatever else could change a table, or decide whether one is set."""
+    owner = re.escape(next(_ASSIGNMENT.finditer(text))[0].partition(".")[0])
+    table = rf"{owner}\b(?!\.(?!(?:{_TABLE_NAMES})\b)\w)"
+    plain = re.compile(rf"{owner}(?:\.\w+\s*=\s*(?:\[\]|[-+.\deE]+)|\s*=\s*struct\(?\)?)\s*(?:,|$)")
+    sets_table = re.compile(rf"(?:^|,)\s*(?:\[[^\]=]*)?\b{table}")
+    outline = _BRACKETED.sub(lambda match: "=[]" + "\n" * match[0].count("\n"), text)
+    outline = _CONTINUED.sub(" ", outline)
+    branched = False
+    for line, statements in enumerate(outline.split("\n"), 1):
+        for statement in map(str.strip, statements.split(";")):
+            if statement.startswith("function"):
+                continue
+            branched |= bool(_CONTROL.match(statement))
+            targets = (statement[: sign.start()] for sign in _EQUALS.finditer(statement))
+            changes = [target for target in targets if sets_table.search(target)]
+            is_plain = not branched and len(changes) == 1 and plain.match(statement)
+            if (changes and not is_plain) or _RUNS_MORE.search(statement):
+                raise _code_sets("the tables", source, line)
+
+
+def _code_sets(name: str, source: str, line: int) -> InputError:
+    return InputError(
+        f"{source}, line {line}: code sets {name} here, and GridSentry runs no code."
+        " In MATPOWER, write it out with savecase('plain.m', loadcase(...))."
+    )
+
+
+def _table(body: str, name: str, source: str, first_line: int) -> Floats:
+    rows: list[list[float]] = []
+    carried = ""
+    for line, text in enumerate(body.split("\n"), first_line):
+        if "..." in text:
+            carried += text.partition("...")[0] + " "
+            continue
+        for row in (carried + text).split(";"):
+            try:
+                numbers = [float(word) for word in row.replace(",", " ").split()]
+            except ValueError:
+                raise InputError(
+                    f"{source}, line {line}: the {name} table may hold only numbers,"
+                    f" not {row.strip()[:60]!r}."
+                ) from None
+            if numbers and rows and len(numbers) != len(rows[0]):
+                raise InputError(
+                    f"{source}, line {line}: this {name} row has {len(numbers)} values and the"
+                    f" first has {len(rows[0])}. Make them the same length."
+                )
+            rows += [numbers] if numbers else []
+        carried = ""
+    return np.array(rows)
+
+
+def format_case(case: Mapping[str, Any], name: str, comments: Sequence[str] = ()) -> str:
+    lines = [f"function mpc = {name}", *(f"% {comment}" for comment in comments)]
+    lines += ["mpc.version = '2';", f"mpc.baseMVA = {np.ravel(case['baseMVA'])[0]};"]
+    for table in (*_COLUMNS, *TABLES):
+        if table in case:
+            if table in TABLES:
+                about, columns = TABLES[table]
+                lines += [f"% {about}", "\t".join(["%", *columns])]
+            rows = ("\t".join(f"{value:.12g}" for value in row) for row in case[table])
+            lines += [f"mpc.{table} = [", *(f"\t{row};" for row in rows), "];"]
+    return "\n".join(lines) + "\n"
+
+
+def build_network(case: Mapping[str, Any], source: str) -> Network:
+    for name in ("baseMVA", "bus", "branch"):
+        if not np.size(case.get(name, [])):
+            raise InputError(f"{source}: there is no mpc.{name}. Give a MATPOWER version 2 case.")
+    base = float(np.ravel(case["baseMVA"])[0])
+    if not 0 < base < np.inf:
+        raise InputError(f"{source}: baseMVA is {base:g}. It must be above zero.")
+    bus, gen, branch, dcline = (_checked(case, name, source) for name in _COLUMNS)
+    position = {number: place for place, number in enumerate(bus[:, 0].tolist())}
+    raise_faults([f"{source}: {fault}" for fault in _faults(bus, gen, branch, dcline)])
+
+    def places(numbers: Floats) -> Ints:
+        return np.array([position[number] for number in numbers.tolist()], np.int64)
+
+    start, end, live = places(branch[:, 0]), places(branch[:, 1]), bus[:, 1] != _ISOLATED
+    sources = places(np.r_[gen[:, 0], dcline[:, 0], dcline[:, 1]])
+    active = np.r_[gen[:, 1], -dcline[:, 3], dcline[:, 4]]
+    network = Network(
+        base,
+        Buses(
+            number=bus[:, 0].astype(np.int64),
+            area=bus[:, 6].astype(np.int64),
+            base_kv=bus[:, 9],
+            load=bus[:, 2:4] @ np.array([1, 1j]) / base,
+            shunt=bus[:, 4:6] @ np.array([1, 1j]) / base,
+            voltage=np.where(bus[:, 7] > 0.1, bus[:, 7], 1) * np.exp(1j * np.radians(bus[:, 8])),
+            holds_voltage=np.isin(bus[:, 1], (_PV, _SLACK)),
+            is_slack=bus[:, 1] == _SLACK,
+        ),
+        Branches(
+            start,
+            end,
+            resistance=branch[:, 2],
+            reactance=branch[:, 3],
+            charging=branch[:, 4],
+            tap=np.where(branch[:, 8] == 0, 1, branch[:, 8])
+            * np.exp(1j * np.radians(branch[:, 9])),
+            closed=(branch[:, 10] > 0) & live[start] & live[end],
+            start_shunt=np.zeros(len(branch), np.complex128),
+            end_shunt=np.zeros(len(branch), np.complex128),
+            charged_from=np.full(len(branch), NO_BUS),
+            is_transformer=branch[:, 8:10].any(axis=1) | (bus[start, 9] != bus[end, 9]),
+        ),
+        Generators(
+            bus=sources,
+            power=(active + 1j * np.r_[gen[:, 2], dcline[:, 5], dcline[:, 6]]) / base,
+            set_voltage=np.r_[gen[:, 5], dcline[:, 7], dcline[:, 8]],
+            running=(np.r_[gen[:, 7], dcline[:, 2], dcline[:, 2]] > 0) & live[sources],
+        ),
+    )
+    return with_extras(network, case, source)
+
+
+def _checked(case: Mapping[str, Any], name: str, source: str) -> Floats:
+    needed = _COLUMNS[name]
+    table = np.asarray(case.get(name, []), np.float64)
+    if not table.size:
+        return np.empty((0, needed))
+    if table.shape[1] < needed:
+        raise InputError(
+            f"{source}: mpc.{name} has {table.shape[1]} columns and needs at least {needed}."
+        )
+    # Limits, which we do not read, may be infinite.
+    unread = {"gen": [3, 4, 6], "branch": [5, 6, 7]}.get(name, [])
+    bad = np.flatnonzero(~np.isfinite(np.delete(table[:, :needed], unread, axis=1)).all(axis=1))
+    if len(bad):
+        raise InputError(f"{source}: row {bad[0] + 1} of mpc.{name} holds NaN or Inf. Correct it.")
+    return table
+
+
+def _faults(bus: Floats, gen: Floats, branch: Floats, dcline: Floats) -> list[str]:
+    faults = []
+    numbers, counts = np.unique(bus[:, 0], return_counts=True)
+    if len(odd := numbers[(numbers % 1 != 0) | (np.abs(numbers) >= 1e12)]):
+        faults.append(f"{odd[0]:g} cannot be a bus number. Use whole numbers of up to 12 digits.")
+    if (np.abs(bus[:, 6]) >= 1e12).any():
+        faults.append("mpc.bus has an area number of over 12 digits. Correct it.")
+    if len(repeated := numbers[counts > 1]):
+        listed = some_of([f"{number:g}" for number in repeated])
+        faults.append(f"mpc.bus lists bus {listed} more than once. Give each bus its own number.")
+    for name, ends in (("gen", gen[:, :1]), ("branch", branch[:, :2]), ("dcline", dcline[:, :2])):
+        faults += [
+            f"row {row + 1} of mpc.{name} names bus {ends[row, side]:g}, which is not in mpc.bus."
+            for row, side in np.argwhere(~np.isin(ends, numbers))
+        ]
+    faults += [
+        f"row {row + 1} of mpc.branch has no impedance. Give it a small reactance, such as 1e-4."
+        for row in np.flatnonzero((branch[:, 2] == 0) & (branch[:, 3] == 0))
+    ]
+    faults += [
+        f"row {row + 1} of mpc.branch joins a bus to itself. Correct or remove it."
+        for row in np.flatnonzero(branch[:, 0] == branch[:, 1])
+    ]
+    return faults

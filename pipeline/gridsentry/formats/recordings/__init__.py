@@ -1,0 +1,1 @@
+"""Recorded readings: tables, COMTRADE records and C37.118 captures."""

@@ -1,0 +1,173 @@
+"""Users' recordings, read once into a site's meters and given back in time order, in any size."""
+
+import difflib
+import weakref
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from gridsentry.arrays import Floats, Ints
+from gridsentry.errors import MOST_LISTED, InputError, some_of
+from gridsentry.formats.recordings.naming import Naming
+from gridsentry.formats.recordings.reading import ReadOptions, Tally
+from gridsentry.formats.recordings.recording import Recording
+from gridsentry.formats.recordings.runs import Runs
+from gridsentry.formats.recordings.sheet import Sheet
+from gridsentry.formats.recordings.sources import Source, expand, read_sheets
+from gridsentry.grid.meters import POSITIONS
+from gridsentry.times import FOREVER, NEVER, format_time
+
+_MOST_RUNS_SAMPLED = 24
+_CELLS_A_PIECE = 1_000_000
+
+
+class Archive:
+    """Every fault in the files is found here, before any reading is used.
+
+    `between` keeps only the times from the first up to the second. Counts that only the merge can
+    show join the `tally` in the first whole pass.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        naming: Naming,
+        options: ReadOptions | None = None,
+        between: tuple[int, int] = (NEVER, FOREVER),
+        on_rows: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        self._match = cache(naming.match)
+        self._naming, self._options, self._between = naming, options or ReadOptions(), between
+        self._runs, self.tally, self._counted = Runs(), Tally(), False
+        weakref.finalize(self, self._runs.close)
+        self._heard = np.zeros(len(naming.meters), bool)
+        self._statuses = np.flatnonzero([meter.kind in POSITIONS for meter in naming.meters])
+        self._unmatched: dict[str, None] = {}
+        for source in expand(sources, self.tally):
+            label = str(source) if isinstance(source, Path) else "The DataFrame"
+            for sheet in read_sheets(source, naming, self._options, self.tally):
+                self._add(sheet, label)
+                on_rows(self.tally.rows)
+        self._conclude(
+            some_of([str(s) if isinstance(s, Path) else "The DataFrame" for s in sources])
+        )
+
+    def _add(self, sheet: Sheet, label: str) -> None:
+        try:
+            matches = [
+                self._match(*channel) for channel in zip(sheet.names, sheet.units, strict=True)
+            ]
+        except ValueError as fault:
+            raise InputError(f"{label}: {fault}") from None
+        self._unmatched |= {
+            name: None for name, found in zip(sheet.names, matches, strict=True) if not found
+        }
+        place = np.array([found[0] if found else -1 for found in matches], np.int64)
+        factor = np.array([found[1] if found else 1.0 for found in matches])
+        if sheet.channel is not None:
+            kept = (place[sheet.channel] >= 0) & ~np.isnan(sheet.values[:, 0])
+            times, meters = sheet.times[kept], place[sheet.channel[kept]]
+            values = sheet.values[kept, 0] * factor[sheet.channel[kept]]
+            self._heard[meters[np.isfinite(values)]] = True
+            self._runs.add_long(times, meters, values)
+            self.tally.skipped["rows of no meter or no value"] += len(kept) - len(times)
+        else:
+            if twice := [
+                m for m, count in Counter(place[place >= 0].tolist()).items() if count > 1
+            ]:
+                names = some_of([self._naming.meters[meter].id for meter in twice])
+                raise InputError(f"{label}: {names} heads more than one column. Keep one.")
+            known = place >= 0
+            values = sheet.values if known.all() else sheet.values.compress(known, axis=1)
+            values = values * factor[known]
+            self._heard[place[known]] |= np.isfinite(values).any(axis=0)
+            self._runs.add_wide(sheet.times, place[known], values)
+            self.tally.skipped["empty cells"] += int(np.count_nonzero(np.isnan(values)))
+        self.tally.readings += int(np.count_nonzero(np.isfinite(values)))
+        self.tally.skipped["bad values"] += int(np.count_nonzero(np.isinf(values)))
+
+    def _conclude(self, label: str) -> None:
+        ids, unmatched = [meter.id for meter in self._naming.meters], list(self._unmatched)
+        absent = [name for name, heard in zip(ids, self._heard, strict=True) if not heard]
+        hinted = [
+            name
+            + "".join(f" (like {near!r})" for near in difflib.get_close_matches(name, absent, 1))
+            for name in unmatched[:MOST_LISTED]
+        ]
+        listed = some_of(hinted + unmatched[MOST_LISTED:])
+        if not self._heard.any() and unmatched:
+            raise InputError(
+                f"{label}: nothing in it matches a meter of the site. It has {listed}; the site has"
+                f" {some_of(ids)}. Head each column with its id, or add an alias in meters.csv."
+            )
+        if not self._heard.any():
+            raise InputError(f"{label}: it holds no readings; every value is empty.")
+        self.tally.skipped["channels of no meter"] += len(unmatched)
+        if unmatched:
+            self.tally.note(f"Skipped {listed}, which meters.csv has as no id or alias.")
+        if absent:
+            self.tally.note(f"The recording has no reading of {some_of(absent)}.")
+        first, last = self._runs.span
+        self.start, self.end = max(first, self._between[0]), min(last, self._between[1])
+        if self.start > self.end or next(self._pieces(Tally()), None) is None:
+            raise InputError(
+                f"{label}: it runs from {format_time(first)} to {format_time(last)}, and has"
+                " nothing between --from and --to."
+            )
+
+    def pieces(self) -> Iterator[Recording]:
+        tally = Tally()
+        yield from self._pieces(tally)
+        if not self._counted:
+            self._counted = True
+            self.tally.skipped += tally.skipped
+            if tally.skipped["other values for a time already read"]:
+                self.tally.note(
+                    "Some readings are given twice with other values, and the first is used."
+                    " If clocks went back an hour, give --timezone."
+                )
+
+    def _pieces(self, tally: Tally) -> Iterator[Recording]:
+        merged = self._runs.merged(len(self._heard), tally)
+        held = np.full(len(self._statuses), np.nan)
+        for times, values in (
+            _held(merged, self._options.on_change) if self._options.on_change else merged
+        ):
+            piece = Recording(times, np.where(np.isinf(values), np.nan, values))
+            if self._between != (NEVER, FOREVER):
+                inside = (times >= self._between[0]) & (times <= self._between[1])
+                piece = piece.rows(inside, self._statuses, held)
+            tally.skipped["times outside --from and --to"] += len(times) - len(piece.times)
+            if len(piece.times):
+                yield piece
+
+    def sample(self, most_rows: int) -> Recording:
+        """All of it or, if that is too much, runs of rows spread evenly through it."""
+        rows = sum(len(piece.times) for piece in self.pieces())
+        period, run = -(-rows // _MOST_RUNS_SAMPLED), max(most_rows // _MOST_RUNS_SAMPLED, 1)
+        parts, done, held = [], 0, np.full(len(self._statuses), np.nan)
+        for piece in self.pieces():
+            kept = (np.arange(done, done + len(piece.times)) % period < run) | (rows <= most_rows)
+            parts.append(piece.rows(kept, self._statuses, held))
+            done += len(piece.times)
+        return Recording.joined(parts)
+
+
+def _held(pieces: Iterator[tuple[Ints, Floats]], interval: float) -> Iterator[tuple[Ints, Floats]]:
+    """Each meter's latest value, at every whole interval."""
+    last, due = None, 0
+    for times, values in pieces:
+        if last is None:
+            last, due = np.full(values.shape[1], np.nan), int(np.ceil(times[0] / interval - 1e-6))
+        rows = np.maximum.accumulate(~np.isnan(values) * np.arange(1, len(times) + 1)[:, None])
+        latest = np.take_along_axis(
+            np.vstack([last, values]), np.vstack([0 * rows[0], rows]), axis=0
+        )
+        end, size = int(times[-1] / interval + 1e-6) + 1, max(1, _CELLS_A_PIECE // len(last))
+        for start in range(due, end, size):
+            scans = np.rint(np.arange(start, min(start + size, end)) * interval).astype(np.int64)
+            yield scans, latest[times.searchsorted(scans, "right")]
+        last, due = latest[-1], max(due, end)

@@ -1,0 +1,60 @@
+"""Matching a file's channels to a site's meters."""
+
+import re
+from collections.abc import Sequence
+
+from gridsentry.formats.text.tables import name_key
+from gridsentry.grid.meters import UNITS, Meter, known_unit, scale_of
+from gridsentry.grid.network import Network
+
+_WITH_UNIT = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A heading such as "Flow (kW)" as its name and unit. In "V(a)" the brackets hold no unit."""
+    match = _WITH_UNIT.fullmatch(name)
+    if (
+        match
+        and match[1].upper() not in "UVI"
+        and any(known_unit(match[2], kind) for kind in UNITS)
+    ):
+        return match[1], match[2]
+    return name, ""
+
+
+class Naming:
+    """A channel goes by a meter's id or alias, whatever its letter case and spacing."""
+
+    def __init__(self, meters: Sequence[Meter], network: Network) -> None:
+        self.meters, self._network = meters, network
+        self.places = {
+            name_key(name): place
+            for place, meter in enumerate(meters)
+            for name in (meter.id, *meter.aliases)
+        }
+
+    def knows(self, name: str) -> bool:
+        return name_key(name) in self.places or name_key(split_unit(name)[0]) in self.places
+
+    def match(self, name: str, unit: str = "") -> tuple[int, float] | None:
+        """The meter's position, and the factor to its own unit and sign.
+
+        Raises ValueError when the channel's unit is one that this meter cannot be in.
+        """
+        if name_key(name) not in self.places:
+            name, stated = split_unit(name)
+            unit = unit or stated
+        place = self.places.get(name_key(name))
+        if place is None:
+            return None
+        meter = self.meters[place]
+        if own := known_unit(unit, meter.kind):
+            return place, meter.sign * scale_of(
+                own, meter.kind, self._network, meter.bus
+            ) / meter.per_unit
+        if meter.kind not in ("wave", "status") and any(known_unit(unit, kind) for kind in UNITS):
+            raise ValueError(
+                f"{name!r} is in {unit}, which is no unit of a {meter.kind!r} meter."
+                " Correct its kind or alias in meters.csv."
+            )
+        return place, float(meter.sign)

@@ -1,0 +1,1 @@
+"""State estimation: the measurement equations, and their sparse, compiled solvers."""

@@ -1,0 +1,1 @@
+"""Simulated RTUs and PMUs on a grid case."""

@@ -1,0 +1,1 @@
+"""Fitting a site to its history, and saying what looks wrong."""

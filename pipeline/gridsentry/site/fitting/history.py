@@ -1,0 +1,202 @@
+"""Learning a site's timing, calibration and thresholds from clean history."""
+
+import hashlib
+import itertools
+from collections.abc import Callable
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from gridsentry.detect.registry import STANDALONE, STATISTICS
+from gridsentry.detect.residual.learn.thresholds import (
+    FalseAlarmCurve,
+    Pool,
+    area_levels,
+)
+from gridsentry.detect.residual.model.conditioning import learn_conditioning, with_noise_of
+from gridsentry.detect.residual.statistics.transfer import learn_habits, watchable_buses
+from gridsentry.errors import InputError, some_of
+from gridsentry.formats.recordings.recording import Recording
+from gridsentry.grid.areas import Places
+from gridsentry.site.fit_file import Fit, LaneFit
+from gridsentry.site.fitting.calibrating import GridCalibration, first_guess, no_state_fits
+from gridsentry.site.fitting.screening import screen_history
+from gridsentry.site.fitting.signs_and_units import find_mistakes
+from gridsentry.site.fitting.verdict import judge
+from gridsentry.site.folder import Site
+from gridsentry.site.lanes import Lane, area_model, stream_for
+from gridsentry.site.plan import Plan, curve_key, unit_key
+from gridsentry.site.scan_buffer import line_up
+from gridsentry.site.timing import learn_timing
+from gridsentry.state import State, digest, pack
+
+# Told what is being done, and the share of the whole that is finished.
+Progress = Callable[[str, float], None]
+
+LEAST_SCANS = 60
+# With fewer scans than this, thresholds come from Gaussian noise and not from the history.
+ENOUGH_SCANS = 1000
+_MOST_VALUES = 3e7
+_MOST_SCANS = 40_000
+_SIMULATED_READINGS = 4e8
+_MOST_SCREENINGS = 3
+
+
+def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: None) -> Site:
+    """The site with a new fit, not yet saved, and notes on what looked wrong."""
+    timing = learn_timing(history, site.meters, site.stated_interval)
+    streams = range(len(timing.streams) if timing else 0)
+    scans = [line_up(history, timing, stream) for stream in streams if timing]
+    count = min((len(part.times) for part in scans), default=1)
+    if timing is None or count < LEAST_SCANS:
+        raise InputError(
+            f"The history has {count} scans, and a fit needs at least {LEAST_SCANS}."
+            " Give a day or more of clean readings."
+        )
+    notes: list[str] = []
+    plan = Plan(replace(site, fit=None), timing)
+    fit = Fit("", site.basis, timing, None, {}, {}, _learn_units(plan, scans, notes))
+    if plan.scoring_lanes:
+        fit = _with_residuals(plan, fit, [_thinned(part, site) for part in scans], notes, progress)
+    content = hashlib.sha256(pack(asdict(fit))).hexdigest()
+    return replace(site, fit=replace(fit, id=digest(content)), notes=notes)
+
+
+def _learn_units(plan: Plan, scans: list[Recording], notes: list[str]) -> dict[str, State]:
+    """For the detectors that are off too, so that any can be turned on with no new fit."""
+    site, learned = plan.site, {}
+    for name, units in site.units.items():
+        for unit in units:
+            part = scans[stream_for(unit, plan.timing)]
+            try:
+                found = STANDALONE[name].learn(
+                    plan.setup(name, unit), part.times, part.values[:, unit.meters]
+                )
+            except ValueError as fault:
+                notes += [f"{name} has no fit: {fault}."] * (name in site.settings.detectors)
+                continue
+            if found is not None:
+                learned[unit_key(site, name, unit)] = found
+    return learned
+
+
+def _with_residuals(
+    unfitted: Plan, fit: Fit, scans: list[Recording], notes: list[str], progress: Progress
+) -> Fit:
+    site, count = unfitted.site, len(scans[unfitted.central_lanes[-1].stream].times)
+    if count < ENOUGH_SCANS:
+        notes.append(f"The history has only {count} scans. A day or more makes a safer fit.")
+    _leave_out_mistakes(unfitted, scans, notes)
+    fit, grid = _learn(unfitted, fit, scans, progress)
+    progress("Looking for bad data in the history", 0.6)
+    spoilt: list[str] = []
+    # Bad readings bend the fit towards themselves, so more of them show once the worst are gone.
+    for _ in range(_MOST_SCREENINGS):
+        if not (found := screen_history(Plan(replace(site, fit=fit)), scans)):
+            break
+        spoilt += found
+        fit, grid = _learn(unfitted, fit, scans, progress)
+    if spoilt:
+        notes.append(
+            f"The history does not look clean: {some_of(spoilt)}. Those readings were left out"
+            " of the fit."
+        )
+    notes += [*judge(grid.calibrator), *grid.notes]
+    plan = Plan(replace(site, fit=fit))
+    if len(loaded := site.network.buses.number[site.passive & ~plan.calibration.passive]):
+        notes.append(
+            f"The case has no load or generator at bus {some_of(loaded.tolist())}, but the history"
+            " shows an injection there, so it is not held to zero."
+        )
+    return replace(fit, curves=_curves(plan, scans, progress))
+
+
+def _leave_out_mistakes(unfitted: Plan, scans: list[Recording], notes: list[str]) -> None:
+    lane = unfitted.central_lanes[-1]
+    area, meters = (
+        area_model(
+            unfitted.site, lane, first_guess(unfitted), Places.of(unfitted.site.network, [])
+        ),
+        lane.meters[lane.modelled],
+    )
+    wrong, found = find_mistakes(area, scans[lane.stream].values[:, lane.meters[lane.inputs]])
+    if wrong.mean() > 0.2:
+        raise InputError("\n".join([*found, "Correct meters.csv, and fit again."]))
+    notes += [
+        f"{note} The fit left that out, and it will alarm until meters.csv is right."
+        for note in found
+    ]
+    for part in scans:
+        part.values[:, meters[wrong]] = np.nan
+
+
+def _thinned(scans: Recording, site: Site) -> Recording:
+    """Evenly spread runs of scans, where the whole history would be too much."""
+    most = int(min(_MOST_SCANS, _MOST_VALUES / scans.values.shape[1]))
+    if len(scans.times) <= most:
+        return scans
+    run = max(most // 96, 30)
+    starts = np.linspace(0, len(scans.times) - run, max(most // run, 2)).astype(np.int64)
+    kept = np.isin(np.arange(len(scans.times)), starts[:, None] + np.arange(run))
+    return scans.rows(kept, np.flatnonzero(site.is_position))
+
+
+def _learn(
+    unfitted: Plan, fit: Fit, scans: list[Recording], progress: Progress
+) -> tuple[Fit, GridCalibration]:
+    """The calibration, and each lane's part."""
+    steps = itertools.count()
+
+    def advance() -> None:
+        progress("Calibrating lines and meters", 0.5 - 0.45 * 0.7 ** next(steps))
+
+    advance()
+    grid = GridCalibration(unfitted, scans[unfitted.central_lanes[-1].stream].values, advance)
+    fit = replace(fit, calibration=grid.calibration, lanes={})
+    plan = Plan(replace(unfitted.site, fit=fit))
+    progress("Learning each meter's noise", 0.5)
+    lanes = {lane.name: _learn_lane(plan, lane, scans[lane.stream]) for lane in plan.scoring_lanes}
+    return replace(fit, lanes=lanes), grid
+
+
+def _learn_lane(plan: Plan, lane: Lane, history: Recording) -> LaneFit:
+    """The bias is learned with no baselines, and the noise from what the baselines then leave."""
+    area = replace(plan.area(lane), watched=watchable_buses(plan.area(lane)))
+    residuals = plan.residuals(lane, history, replace(area, follows_drift=False))
+    estimates = residuals.estimates
+    if estimates.solved.mean() < 0.5:
+        raise no_state_fits(f"area {lane.area}" if lane.area else "the grid")
+    conditioning = learn_conditioning(estimates, area.model)
+    if area.heating:
+        residuals = plan.residuals(lane, history, replace(area, conditioning=conditioning))
+        conditioning = with_noise_of(conditioning, residuals.estimates, area.model)
+    loading = area.loading_of(estimates.fitted[estimates.solved])
+    habits = learn_habits(residuals, plan.interval(lane))
+    return LaneFit(conditioning, (float(loading.min()), float(loading.max())), area.watched, habits)
+
+
+def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str, FalseAlarmCurve]:
+    """For every statistic, so that any of them can be turned on with no new fit."""
+    site, meters = plan.site, len(plan.site.meters)
+    history = [
+        Pool.of(lane.stream, plan.residuals(lane, scans[lane.stream]), plan.area(lane).scored)
+        for lane in plan.scoring_lanes
+    ]
+    pools = plan.gaussian_pools()
+    if min(len(pool.residual) for pool in history) >= ENOUGH_SCANS:
+        pools = [own.topped_up(noise) for own, noise in zip(history, pools, strict=True)]
+    simulated = plan.simulate_curves(
+        pools,
+        {name: _SIMULATED_READINGS / (1 if name in plan.statistics else 2) for name in STATISTICS},
+        lambda done: progress("Simulating false alarms", 0.7 + 0.3 * done),
+    )
+    curves = {}
+    for name, curve in simulated.items():
+        statistic, settings = STATISTICS[name], site.detector_settings(name)
+        in_order = sum(
+            area_levels(statistic, settings, pool, meters)
+            for pool in history
+            if pool.stream == history[0].stream
+        )
+        curves[curve_key(site, name)] = curve.checked_against(np.asarray(in_order))
+    return curves

@@ -1,0 +1,1 @@
+"""The second stage: an area's scans in, and its level reports and windows out."""

@@ -1,0 +1,232 @@
+"""The area stage: frames in; level reports, closed windows and suspects' traces out."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from gridsentry.arrays import Floats, any_of, columns_of
+from gridsentry.detect.base import Findings, Report
+from gridsentry.detect.residual.detector import ResidualDetector
+from gridsentry.site.lanes import Lane
+from gridsentry.site.plan import Plan
+from gridsentry.site.scan_buffer import FRESH, MISSING, Scans
+from gridsentry.stages.area.consensus import Consensus
+from gridsentry.stages.area.silence import SilenceWatch
+from gridsentry.stages.area.windows import HoppingWindows
+from gridsentry.stages.records import Block, Border, Frame, Levels, Record, Rejected, Window
+from gridsentry.state import State
+from gridsentry.times import FOREVER, MINUTE, NEVER, SECOND
+
+_SCANS_A_WINDOW = 30
+_SCANS_A_HEARTBEAT = 10
+_SCANS_OF_MISSING_SHARE = 30
+
+
+def heartbeat_interval(plan: Plan, lane: Lane) -> int:
+    return int(max(_SCANS_A_HEARTBEAT * plan.interval(lane), SECOND))
+
+
+class AreaStage:
+    """`run` tells its reports from those of an earlier stage whose state it could not take over."""
+
+    def __init__(self, plan: Plan, partition: int, run: int = 0) -> None:
+        self._plan = plan
+        self._lanes = {lane.name: _LaneRun(plan, lane, run) for lane in plan.lanes_on(partition)}
+
+    @property
+    def progress(self) -> list["LaneProgress"]:
+        return [lane.progress for lane in self._lanes.values()]
+
+    def step(self, record: Frame) -> list[Record]:
+        out: list[Record] = []
+        for block in record.blocks:
+            lane = self._lanes.get(block.lane)
+            if lane is not None and lane.fits(block):
+                out += lane.step(block)
+            else:
+                out.append(Rejected(f"the frame's lane {block.lane[:80]!r} has another layout"))
+        for border in record.borders:
+            out += self._lanes[border.lane].hear(border) if border.lane in self._lanes else []
+        return out
+
+    def snapshot(self) -> State:
+        lanes = {name: lane.snapshot() for name, lane in self._lanes.items()}
+        return {"plan": self._plan.id, "lanes": lanes}
+
+    def restore(self, state: State) -> None:
+        if state["plan"] == self._plan.id:
+            for name, lane in self._lanes.items():
+                lane.restore(state["lanes"][name])
+
+
+@dataclass
+class LaneProgress:
+    """`last_scan` is a number, and `last_time` its time. `missing` is a recent share."""
+
+    run: int
+    last_scan: int = NEVER
+    last_time: int = NEVER
+    missing: float = 0.0
+    through: int = NEVER
+    told_through: int = NEVER
+    scans: int = 0
+    sequence: int = 0
+
+
+class _LaneRun:
+    """One lane's detectors, silence watch and windows."""
+
+    def __init__(self, plan: Plan, lane: Lane, run: int) -> None:
+        self._plan, self._lane, self._layout = plan, lane, plan.layout(lane)
+        self._stream = plan.timing.streams[lane.stream]
+        self._heartbeat = heartbeat_interval(plan, lane)
+        self._detectors = plan.detectors(lane)
+        self._silence = SilenceWatch(plan, lane) if lane.watched.any() else None
+        self._scored, self._watched = np.flatnonzero(lane.scored), np.flatnonzero(lane.watched)
+        self._scored_ids = tuple(plan.site.ids[meter] for meter in lane.meters[lane.scored])
+        chosen = plan.settings.windows
+        size = chosen.size or math.ceil(_SCANS_A_WINDOW * plan.interval(lane) / MINUTE) * MINUTE
+        hop = max(1, int(size / chosen.hops))
+        self._windows = HoppingWindows(hop, chosen.hops, int(chosen.grace))
+        self.progress = LaneProgress(run)
+        self._consensus = None
+        for detector, _ in self._detectors if plan.settings.projection == "admm" else ():
+            if isinstance(detector, ResidualDetector):
+                self._consensus = Consensus(plan, lane, detector.suspects)
+
+    def fits(self, block: Block) -> bool:
+        width = block.scans.values.shape[1] if len(block.scans.times) else len(self._lane.meters)
+        return block.layout == self._layout and width == len(self._lane.meters)
+
+    def step(self, block: Block) -> list[Record]:
+        block = self._unseen(block)
+        if self._consensus is None:
+            return self._judge(block)
+        self._consensus.add(block)
+        return self._agree(self._consensus)
+
+    def hear(self, border: Border) -> list[Record]:
+        if self._consensus is None:
+            return []
+        self._consensus.hear(border)
+        return self._agree(self._consensus)
+
+    def _agree(self, consensus: Consensus) -> list[Record]:
+        out: list[Record] = []
+        for item in consensus.advance():
+            out += [item] if isinstance(item, Border) else self._judge(*item)
+        return out
+
+    def _judge(self, block: Block, agreed: Floats | None = None) -> list[Record]:
+        """`agreed` has the columns that ADMM adds to the residual detector's input."""
+        progress, scans, start = self.progress, block.scans, 0
+        progress.through = max(progress.through, block.through)
+        self._count(scans)
+        notices, found = self._notices(scans, block), Findings()
+        for notice in notices:
+            if self._silence and notice.cause == self._silence.area_cause and notice.level:
+                before = int(scans.times.searchsorted(notice.time, "right"))
+                self._detect(scans, slice(start, before), agreed, found)
+                for detector, _ in self._detectors:
+                    found.reports += detector.stand_down(notice.time)
+                start = before
+        self._detect(scans, slice(start, None), agreed, found)
+        reports = sorted(found.reports + notices, key=lambda report: report.time)
+        closed = self._windows.advance(FOREVER if block.end else progress.through)
+        windows = [
+            Window(
+                self._lane.name,
+                w.start,
+                w.end,
+                w.rows,
+                self._scored_ids,
+                w.mean,
+                w.spread,
+                w.missing,
+            )
+            for w in closed
+        ]
+        # Traces go before the levels, so that an alarm's evidence is there when it is raised.
+        levels = self._levels(reports, block.end)
+        return [*found.commands, *windows, *found.estimates, *found.traces, *levels]
+
+    def _count(self, scans: Scans) -> None:
+        progress, count = self.progress, len(scans.times)
+        if not count:
+            return
+        progress.scans, progress.last_time = progress.scans + count, int(scans.times[-1])
+        latest, share = scans.marks[-_SCANS_OF_MISSING_SHARE:], 0.0
+        if any_of(latest) and len(self._watched):
+            share = float((columns_of(latest, self._watched) == MISSING).mean())
+        weight = len(latest) / min(progress.scans, _SCANS_OF_MISSING_SHARE)
+        progress.missing += weight * (share - progress.missing)
+
+    def _unseen(self, block: Block) -> Block:
+        """A restarted concentrator repeats scans, perhaps with other readings in them."""
+        scans, seen = block.scans, self.progress.last_scan
+        if not len(scans.times):
+            return block
+        self.progress.last_scan = max(seen, self._stream.scan_at(scans.times.item(-1)))
+        if self._stream.scan_at(scans.times.item(0)) > seen:
+            return block
+        first = int(self._stream.scan_of(scans.times).searchsorted(seen, "right"))
+        return replace(block, scans=scans[first:])
+
+    def _notices(self, scans: Scans, block: Block) -> list[Report]:
+        if self._silence is None:
+            return []
+        fresh = (scans.marks == FRESH).reshape(-1, len(self._lane.meters))
+        notices = self._silence.update(scans.times, fresh, self.progress.through)
+        # A restarted concentrator may tell again of a silence that is over.
+        if block.silent_at is None or block.through < self.progress.through:
+            return notices
+        return notices + self._silence.notice(block.silent_at)
+
+    def _detect(self, scans: Scans, rows: slice, agreed: Floats | None, found: Findings) -> None:
+        """Adds to `found`."""
+        scans = scans if rows == slice(0, None) else scans[rows]
+        if not len(scans.times):
+            return
+        fresh = scans.fresh
+        for detector, columns in self._detectors:
+            values = columns_of(fresh, columns)
+            if agreed is not None and isinstance(detector, ResidualDetector):
+                values = np.hstack([values, agreed[rows]])
+            findings = detector.update(scans.times, values)
+            found.reports += findings.reports
+            found.estimates += findings.estimates
+            found.commands += findings.commands
+            found.traces += findings.traces
+            if findings.residuals is not None:
+                missing = columns_of(scans.marks, self._scored) == MISSING
+                self._windows.add(scans.times, findings.residuals, missing)
+
+    def _levels(self, reports: list[Report], end: bool) -> list[Levels]:
+        progress = self.progress
+        if not (reports or end or progress.through >= progress.told_through + self._heartbeat):
+            return []
+        first, progress.told_through = progress.sequence, progress.through
+        progress.sequence += len(reports)
+        plan, lane = self._plan, self._lane.name
+        news = (first, tuple(reports), progress.through, progress.scans, end)
+        return [Levels(plan.id, lane, *news, progress.run, plan.thresholds)]
+
+    def snapshot(self) -> State:
+        return {
+            "progress": asdict(self.progress),
+            "detectors": [detector.snapshot() for detector, _ in self._detectors],
+            "silence": self._silence.snapshot() if self._silence else None,
+            "windows": self._windows.snapshot(),
+            "consensus": self._consensus and self._consensus.snapshot(),
+        }
+
+    def restore(self, state: State) -> None:
+        self.progress = LaneProgress(**state["progress"])
+        for (detector, _), saved in zip(self._detectors, state["detectors"], strict=True):
+            detector.restore(saved)
+        if self._silence:
+            self._silence.restore(state["silence"])
+        self._windows.restore(state["windows"])
+        if self._consensus:
+            self._consensus.restore(state["consensus"])

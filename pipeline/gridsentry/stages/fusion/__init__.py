@@ -1,0 +1,1 @@
+"""The last stage: the areas' level reports in, and alarms out."""

@@ -1,0 +1,145 @@
+"""The fusion stage: sums the lanes' levels, and owns every alarm's life."""
+
+import itertools
+from dataclasses import replace
+
+from gridsentry.detect.base import DATA_QUALITY, SUM, Report
+from gridsentry.site.plan import Plan
+from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.area.stage import heartbeat_interval
+from gridsentry.stages.fusion.episodes import Context, Episodes
+from gridsentry.stages.fusion.events import Events
+from gridsentry.stages.fusion.roster import Roster
+from gridsentry.stages.records import Incident, Levels, Mark
+from gridsentry.state import State
+from gridsentry.times import FOREVER, MINUTE, NEVER
+
+_HEARTBEATS_A_HORIZON = 3
+_SCANS_OF_SLACK = 2
+# An incident is over at once, but its alarm stays open for this much event time, to be seen.
+_INCIDENT_SPAN = 10 * MINUTE
+
+
+class Fusion:
+    """Live, it decides as each report arrives. In a replay it takes them in time order."""
+
+    def __init__(self, plan: Plan, *, replay: bool = False) -> None:
+        self._thresholds, self._replay = dict(plan.thresholds), replay
+        self._lanes = {lane.name for lane in plan.lanes}
+        # While a changed site is rolled out, this also has the lanes of the other plan.
+        self._through = {lane.name: NEVER for lane in plan.lanes}
+        self._roster = Roster(self._thresholds)
+        self._incidents: dict[str, tuple[str, Report, int]] = {}
+        self._waiting: list[tuple[str, Report]] = []
+        self._causes: dict[tuple[str, str], Episodes] = {}
+        meters = plan.site.meters
+        self._context = Context(
+            plan.settings.name,
+            {name: meter.area for meter in meters for name in (meter.device, meter.id)},
+            frozenset(plan.site.devices) - set(plan.site.ids),
+            self._through,
+            _HEARTBEATS_A_HORIZON * max(heartbeat_interval(plan, lane) for lane in plan.lanes),
+        )
+        slowest = max(plan.interval(lane) for lane in plan.lanes)
+        self._events = Events(int(_SCANS_OF_SLACK * slowest), self._context.horizon)
+
+    @property
+    def _passed(self) -> int:
+        """The time that every lane has passed: `FOREVER` once a replay has ended."""
+        return min(self._through.values())
+
+    @property
+    def open_alarms(self) -> list[Alarm]:
+        return [alarm for episodes in list(self._causes.values()) for alarm in episodes.open_alarms]
+
+    def step(self, record: Levels | Incident) -> list[Alarm | Mark]:
+        """In a replay, marks among the alarms tell how far it has got."""
+        before = self._passed
+        self._waiting += self._open(record) if isinstance(record, Incident) else self._take(record)
+        alarms = self._decide(self._passed if self._replay else FOREVER)
+        out: list[Alarm | Mark] = [self._events.tie(alarm) for alarm in alarms]
+        if alarms:
+            self._forget_causes(self._passed - self._context.horizon)
+        if self._replay and self._passed > before:
+            out.append(Mark(self._passed, end=self._passed == FOREVER))
+        return out
+
+    def _take(self, record: Levels) -> list[tuple[str, Report]]:
+        lane, through = record.lane, self._through
+        reports = [(lane, report) for report in self._roster.take(record)]
+        through[lane] = FOREVER if record.end else max(through.get(lane, NEVER), record.through)
+        for other in sorted(through.keys() - self._lanes):
+            if through[other] < record.through - self._context.horizon:
+                reports += [(other, each) for each in self._roster.retire(other, record.through)]
+                del through[other]
+        return reports + self._follow_incidents(record.through, end=record.end)
+
+    def _open(self, incident: Incident) -> list[tuple[str, Report]]:
+        """At the latest event time, so that it has a place among the other alarms."""
+        if incident.cause in self._incidents:
+            return []
+        times = (time for time in self._through.values() if NEVER < time < FOREVER)
+        about = ("pipeline", incident.cause, max(times, default=incident.clock), 1.0)
+        report = Report(*about, kind=DATA_QUALITY, summary=incident.summary)
+        lane = f"{incident.area or '*'}/pipeline"
+        self._incidents[incident.cause] = (lane, report, NEVER)
+        return [(lane, report)]
+
+    def _follow_incidents(self, now: int, *, end: bool) -> list[tuple[str, Report]]:
+        """The span counts from the first event time after one, since lost input makes time leap."""
+        cleared = []
+        for cause, (lane, report, since) in list(self._incidents.items()):
+            self._incidents[cause] = (lane, report, since := now if since == NEVER else since)
+            if end or now >= since + _INCIDENT_SPAN:
+                cleared.append((lane, replace(report, time=max(now, report.time), level=0.0)))
+                del self._incidents[cause]
+        return cleared
+
+    def _decide(self, before: int) -> list[Alarm]:
+        def order(entry: tuple[str, Report]) -> tuple[int, str, str]:
+            return entry[1].time, entry[1].detector, entry[1].cause
+
+        due = [entry for entry in self._waiting if entry[1].time < before]
+        self._waiting = [entry for entry in self._waiting if entry[1].time >= before]
+        due.sort(key=lambda entry: (order(entry), entry[0]))
+        return [
+            alarm
+            for (_, detector, cause), together in itertools.groupby(due, order)
+            for alarm in self._episodes(detector, cause).judge(dict(together))
+        ]
+
+    def _episodes(self, detector: str, cause: str) -> Episodes:
+        if (detector, cause) not in self._causes:
+            threshold = self._thresholds.get(detector, FOREVER) if cause == SUM else 1.0
+            self._causes[detector, cause] = Episodes(self._context, threshold)
+        return self._causes[detector, cause]
+
+    def _forget_causes(self, before: int) -> None:
+        self._causes = {
+            (detector, cause): episodes
+            for (detector, cause), episodes in self._causes.items()
+            if cause == SUM or not episodes.is_over(before)
+        }
+
+    def snapshot(self) -> State:
+        return {
+            "thresholds": dict(self._thresholds),
+            "through": dict(self._through),
+            "roster": self._roster.snapshot(),
+            "waiting": [(lane, report.to_dict()) for lane, report in self._waiting],
+            "incidents": [(lane, r.to_dict(), at) for lane, r, at in self._incidents.values()],
+            "causes": [(*key, episodes.snapshot()) for key, episodes in self._causes.items()],
+            "events": self._events.snapshot(),
+        }
+
+    def restore(self, state: State) -> None:
+        self._thresholds.update({**state["thresholds"], **self._thresholds})
+        self._through.update(state["through"])
+        self._roster.restore(state["roster"])
+        self._waiting = [(lane, Report.from_dict(report)) for lane, report in state["waiting"]]
+        self._incidents = {
+            r["cause"]: (lane, Report.from_dict(r), at) for lane, r, at in state["incidents"]
+        }
+        self._events.restore(state["events"])
+        for detector, cause, saved in state["causes"]:
+            self._episodes(detector, cause).restore(saved)

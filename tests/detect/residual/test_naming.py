@@ -1,0 +1,55 @@
+from dataclasses import replace
+
+import pytest
+
+from gridsentry.formats.recordings.recording import Recording
+from tests.support import alarms_of, assert_found_and_nothing_else, bundled, raised
+
+START = 30
+
+
+def alarms_with(offsets, scans=60):
+    """The start of the bundled 118-bus scenario's history, falsified."""
+    simulation, plan = bundled("ieee118")
+    clean = simulation.history[:400]
+    values = clean.values.copy()
+    for name, offset in offsets.items():
+        values[START : START + scans, plan.site.ids.index(name)] += offset
+    return alarms_of(
+        replace(simulation, attacked=Recording(clean.times, values)), plan
+    ), clean.times
+
+
+def test_every_kind_of_attack_is_found_and_named():
+    simulation, plan = bundled()
+    alarms = alarms_of(simulation, plan)
+    assert len({truth.kind for truth in simulation.truth}) == 9
+    assert_found_and_nothing_else(simulation, alarms)
+    assert {a.episode for a in alarms if a.state == "cleared"} == {a.episode for a in alarms}
+
+
+@pytest.mark.parametrize("offset", [5, -20, 45, 300, -1e6, 1e300])
+@pytest.mark.parametrize("name", ["P 23-25/1", "P 69-70/1", "Q 80"])
+@pytest.mark.slow
+def test_only_the_falsified_meter_is_ever_named(name, offset):
+    alarms, times = alarms_with({name: offset})
+    assert [alarm.state for alarm in alarms] == ["raised", "cleared"]
+    (suspect,) = alarms[0].suspects
+    assert suspect.id == name
+    assert abs(suspect.onset - times[START]) <= 3 * (times[1] - times[0])
+    if abs(offset) < 1e9:
+        assert suspect.offset == pytest.approx(offset, rel=0.1, abs=2.5)
+
+
+@pytest.mark.slow
+def test_two_neighbours_are_both_named():
+    alarms, _ = alarms_with({"P 23-25/1": 12, "P 23-32/1": -9})
+    assert len(raised(alarms)) == 1
+    assert {suspect.id for suspect in alarms[-1].suspects} == {"P 23-25/1", "P 23-32/1"}
+
+
+@pytest.mark.slow
+def test_the_offset_is_in_the_meters_own_unit():
+    alarm = alarms_with({"V 69": 0.04})[0][0]
+    assert (alarm.suspects[0].unit, alarm.suspects[0].offset) == ("pu", pytest.approx(0.04, 0.2))
+    assert alarm.summary.startswith("V 69 has read about 0.0")

@@ -1,0 +1,85 @@
+"""How a worker's own records reach its later stages, with no broker."""
+
+import asyncio
+import threading
+
+import pytest
+
+from gridsentry.engine.kafka.client.cluster import Cluster, Message
+from gridsentry.engine.kafka.local.broker import free_port
+from gridsentry.engine.kafka.state.tasks import AREA, CONCENTRATOR, Role, Task
+from gridsentry.engine.kafka.wire.codec import encode
+from gridsentry.engine.kafka.wire.topics import Topics
+from gridsentry.engine.kafka.worker.follower import Follower
+from gridsentry.engine.kafka.worker.group import Group
+from gridsentry.engine.kafka.worker.intake import Intake
+from gridsentry.engine.kafka.worker.pacer import Pacer
+from gridsentry.errors import GridSentryError
+from gridsentry.site.settings import Settings
+from gridsentry.stages.records import Clock, Frame
+from gridsentry.times import DAY, now
+
+FRAMES = ("frames", 1)
+
+
+class Echo:
+    backlog = 0
+
+    def step(self, record):
+        return [record]
+
+
+def task_of(kind, written):
+    return Task(Role(kind, "1", ("state", 1), {FRAMES: "1"}), Echo(), {FRAMES: 0}, written.append)
+
+
+def frame(offset):
+    return Message(*FRAMES, offset, encode(Frame(offset, ())))
+
+
+def test_own_records_are_taken_once_and_in_order_and_a_gap_is_left_to_be_read():
+    follower = Follower(None, [task_of(AREA, taken := [])])
+    for offset in (0, 0, 2, 1):
+        follower.take_if_next(frame(offset))
+    assert [follower.offer(frame(offset)) for offset in (1, 2, 4)] == [False, True, True]
+    assert [each.partition for each in taken] == [0, 1, 2]
+
+
+def test_a_concentrator_waits_for_its_area_unless_much_has_piled_up():
+    concentrator, area = task_of(CONCENTRATOR, told := []), task_of(AREA, [])
+    pacer, counts = Pacer([concentrator, area]), []
+
+    def tell():
+        pacer.tell(concentrator, Clock({}))
+        counts.append(len(told))
+
+    tell()
+    tell()
+    area.take([frame(0)], Frame(0, ()))
+    tell()
+    concentrator.stage.backlog = 10**6
+    tell()
+    assert counts == [1, 1, 2, 3]
+
+
+def test_a_broker_that_is_gone_when_the_group_is_joined_leaves_no_traceback(tmp_path, capfd):
+    cluster, topics = Cluster(f"127.0.0.1:{free_port()}"), Topics(Settings(name="a", areas=["1"]))
+    before = set(threading.enumerate())
+
+    async def join():
+        ways = {"static": False, "on_assigned": print, "on_message": print}
+        await Group(cluster, topics, "one", str(tmp_path), **ways).run()
+
+    with pytest.raises(GridSentryError, match="Unable to bootstrap"):
+        asyncio.run(join())
+    for thread in set(threading.enumerate()) - before:
+        thread.join(10)
+    assert "Traceback" not in capfd.readouterr().err
+
+
+def test_a_producers_own_timestamp_does_not_move_the_clock(caplog):
+    intake = Intake(None, Topics(Settings(name="a", areas=["1"])), None, None, [], float)
+    ahead = Message("a.telemetry.1", 0, 0, b"", now() + DAY)
+    assert intake._with_sound_clock(ahead).clock <= now()
+    assert "LogAppendTime" in caplog.text
+    assert intake._with_sound_clock(ahead._replace(stamped_by_broker=True)).clock == ahead.clock

@@ -1,0 +1,198 @@
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+
+from gridsentry.alerts.terminal import alarm_line
+from gridsentry.detect.base import OUTAGE, SUM, Report, Suspect
+from gridsentry.stages.alarm import Alarm
+from gridsentry.stages.fusion.stage import Fusion
+from gridsentry.stages.records import Incident, Levels
+from gridsentry.times import MINUTE
+from tests.support import bundled, with_settings
+
+METER = {"1/0": "P 1-2/1", "2/0": "P 13-14/1"}
+
+
+class Bench:
+    """Times are in minutes, and levels in thresholds."""
+
+    def __init__(self, replay=False):
+        self.plan = with_settings(bundled()[1], detectors=["signed"])
+        self.fusion, self.sent = Fusion(self.plan, replay=replay), Counter()
+
+    def levels(self, lane, time, level=None, meter=None, plan="a", onset=0):
+        suspects = (Suspect(meter or METER[lane], onset * MINUTE, 20.0, 3.0, 1.0, "MW"),) * bool(
+            level
+        )
+        height = (level or 0) * self.plan.thresholds["signed"]
+        reports = () if level is None else (Report("signed", SUM, time * MINUTE, height, suspects),)
+        self.sent[lane] += len(reports)
+        return Levels(plan, lane, self.sent[lane] - len(reports), reports, time * MINUTE)
+
+    def tell(self, *arguments, **options):
+        out = self.fusion.step(self.levels(*arguments, **options))
+        self.alarms = [alarm for alarm in out if isinstance(alarm, Alarm)]
+        return [(alarm.state, alarm.time // MINUTE) for alarm in self.alarms]
+
+    def outage(self, detector, line, time):
+        suspects = (Suspect(line, time * MINUTE),)
+        report = Report(detector, f"line {line}", time * MINUTE, 1.0, suspects, OUTAGE)
+        self.sent["1/0"] += 1
+        (alarm,) = self.fusion.step(
+            Levels("a", "1/0", self.sent["1/0"] - 1, (report,), report.time)
+        )
+        return alarm
+
+
+@pytest.fixture
+def bench():
+    return Bench()
+
+
+def test_an_episodes_life(bench):
+    assert bench.tell("1/0", 1, 0.6) == []
+    assert bench.tell("2/0", 2, 0.4) == [("raised", 2)]
+    (first,) = bench.alarms
+    assert first.areas == ("1", "2")
+    assert bench.tell("1/0", 3, 1.5) == []
+    assert bench.tell("1/0", 4, 1.5, "P 2-3/1") == [("updated", 4)]
+    assert bench.tell("1/0", 5, 0.2, "P 2-3/1") == []
+    assert bench.tell("1/0", 6, 0) == [("cleared", 6)]
+    (last,) = bench.alarms
+    assert last.episode == first.episode
+    assert last.id != first.id
+    assert len(last.suspects) == 3
+
+
+def test_a_repeated_report_changes_nothing(bench):
+    up = bench.levels("1/0", 1, 1)
+    assert len(bench.fusion.step(up)) == 1
+    assert bench.tell("1/0", 2, 0) == [("cleared", 2)]
+    assert bench.fusion.step(up) == []
+
+
+@pytest.mark.parametrize(("late", "expected"), [(11, [("raised", 11)]), (9, []), (13, [])])
+def test_a_late_report_is_judged_at_its_own_time(bench, late, expected):
+    bench.tell("1/0", 10, 0.6)
+    bench.tell("1/0", 12, 0)
+    assert bench.tell("2/0", late, 0.6) == expected
+
+
+def test_an_area_far_behind_has_its_own_episode(bench):
+    assert bench.tell("1/0", 600, 1) == [("raised", 600)]
+    assert bench.tell("2/0", 10, 1) == [("raised", 10)]
+    assert bench.tell("2/0", 20, 0) == [("cleared", 20)]
+    assert bench.tell("1/0", 610, 0) == [("cleared", 610)]
+
+
+def test_a_late_echo_of_a_told_attack_is_not_raised_again(bench):
+    bench.tell("1/0", 10, 1)
+    bench.tell("1/0", 60, 0)
+    assert bench.tell("2/0", 11, 1, METER["1/0"]) == []
+
+
+@pytest.mark.parametrize(("score", "alarms"), [(1.0, 0), (20.0, 1)])
+def test_a_late_report_inside_a_told_episode_needs_a_strong_new_suspect(bench, score, alarms):
+    bench.tell("1/0", 10, 1)
+    weak = bench.levels("1/0", 20, 1)
+    bench.fusion.step(replace(weak, reports=(replace(weak.reports[0], suspects=()),)))
+    bench.tell("1/0", 60, 0)
+    late = bench.levels("2/0", 30, 0.1)
+    report = replace(late.reports[0], suspects=(Suspect(METER["2/0"], 0, score),))
+    assert len(bench.fusion.step(replace(late, reports=(report,)))) == alarms
+
+
+def test_a_replay_waits_for_every_area():
+    bench = Bench(replay=True)
+    assert bench.tell("1/0", 5, 1) == bench.tell("1/0", 9) == bench.tell("2/0", 5) == []
+    assert bench.tell("2/0", 6) == [("raised", 5)]
+
+
+def test_a_lane_with_a_new_model_leaves_no_alarm_open(bench):
+    bench.tell("1/0", 1, 1)
+    assert bench.tell("1/0", 7, plan="b") == [("cleared", 7)]
+
+
+def test_a_lane_that_starts_anew_is_heard_from_its_first_report(bench):
+    bench.tell("1/0", 1, 1)
+    bench.tell("1/0", 2, 0)
+    bench.sent.clear()
+    (alarm,) = bench.fusion.step(replace(bench.levels("1/0", 30, 1), run=7))
+    assert alarm.state == "raised"
+
+
+def test_a_lane_that_goes_back_to_its_old_plan_has_its_level_again(bench):
+    first = bench.levels("1/0", 1, 1)
+    bench.fusion.step(first)
+    assert bench.fusion.step(Levels("b", "1/0", 0, (), 2 * MINUTE))[0].state == "cleared"
+    assert bench.fusion.step(first) == []
+    assert bench.tell("1/0", 3) == [("raised", 3)]
+    assert bench.tell("1/0", 4, 0) == [("cleared", 4)]
+
+
+def test_lost_reports_leave_no_alarm_open(bench):
+    bench.tell("1/0", 1, 1)
+    bench.levels("1/0", 2, 0)
+    assert bench.tell("1/0", 9) == [("cleared", 9)]
+
+
+def test_a_level_counts_as_a_share_of_its_own_plans_threshold(bench):
+    theirs = {"signed": 4 * bench.plan.thresholds["signed"]}
+    assert bench.fusion.step(replace(bench.levels("1/0", 1, 3), thresholds=theirs)) == []
+    assert len(bench.fusion.step(replace(bench.levels("1/0", 2, 4), thresholds=theirs))) == 1
+
+
+def test_a_new_threshold_does_not_clear_an_open_episode(bench):
+    bench.tell("1/0", 1, 1)
+    saved, stricter = bench.fusion.snapshot(), with_settings(bench.plan)
+    stricter.thresholds = {"signed": 5 * bench.plan.thresholds["signed"]}
+    bench.fusion = Fusion(stricter)
+    bench.fusion.restore(saved)
+    assert bench.tell("2/0", 2, 0.1, METER["1/0"]) == []
+
+
+def test_a_lane_that_the_site_has_lost_is_heard_until_it_stops(bench):
+    assert bench.tell("9/0", 1, 1, "P 1-2/1") == [("raised", 1)]
+    assert bench.tell("1/0", 2) == []
+    assert bench.tell("1/0", 60) == [("cleared", 60)]
+
+
+def test_an_incident_is_one_alarm_that_clears_in_time(bench):
+    bench.tell("1/0", 5)
+    incident = Incident("2", "lost topic", "Records were lost", 0)
+    (alarm,) = bench.fusion.step(incident)
+    assert (alarm.kind, alarm.areas, alarm.time) == ("data-quality", ("2",), 5 * MINUTE)
+    assert bench.fusion.step(incident) == []
+    assert bench.tell("1/0", 500) == bench.tell("1/0", 505) == []
+    assert bench.tell("1/0", 510) == [("cleared", 510)]
+
+
+def test_causes_that_are_over_are_forgotten(bench):
+    for line in range(50):
+        bench.outage("outage", str(line), 100 * line)
+        ended = Report("outage", f"line {line}", (100 * line + 1) * MINUTE, 0.0)
+        bench.fusion.step(Levels("a", "1/0", bench.sent["1/0"], (ended,), ended.time))
+        bench.sent["1/0"] += 1
+        bench.tell("2/0", 100 * line + 1)
+    assert len(bench.fusion.snapshot()["causes"]) < 5
+
+
+@pytest.mark.parametrize(
+    ("onset", "time", "tied"), [(10, 11, True), (7, 12, True), (14, 15, False), (10, 200, False)]
+)
+def test_a_sum_that_rises_with_an_outage_is_part_of_its_event(bench, onset, time, tied):
+    first = bench.outage("outage", "2-4/1", 10)
+    bench.tell("1/0", time, 1, onset=onset)
+    (total,) = bench.alarms
+    assert total.event == (first.episode if tied else total.episode)
+    assert alarm_line(total).plain.endswith(f"[event {first.episode[:6]}]") == tied
+    bench.tell("1/0", 300, 0)
+    assert bench.alarms[0].event == total.event
+
+
+def test_outages_are_one_event_by_their_onset_or_their_line(bench):
+    first = bench.outage("outage", "2-4/1", 10)
+    assert bench.outage("dynwatch", "2-5/1", 10).event == first.event
+    assert bench.outage("outage", "6-13/1", 30).event != first.event
+    assert bench.outage("topology", "2-4/1", 50).event == first.event
