@@ -26,18 +26,18 @@ def run(command, folder):
 def test_the_tutorial(tmp_path):
     folder = shutil.copytree(ROOT / "replay/tutorial", tmp_path / "tutorial")
     *earlier, replayed = (
-        run(["sh", "-ec", block], folder) for block in blocks("tutorial.md", "sh")
+        run(["sh", "-ec", block], folder) for block in blocks("guide/tutorial.md", "sh")
     )
     assert not any("warning" in done.stderr for done in (*earlier, replayed))
     raised, cleared = replayed.stdout.splitlines()
     assert re.match(r"2024-06-18T08:0.*RAISED .* P 4-5/1 has read", raised)
     assert re.match(r"2024-06-18T09:.*CLEARED", cleared)
-    (example,) = blocks("tutorial.md", "python")
+    (example,) = blocks("guide/tutorial.md", "python")
     assert raised.partition("  P 4")[2] in run([sys.executable, "-c", example], folder).stdout
 
 
 def test_a_researchers_own_detector(capsys):
-    (example,) = blocks("evaluation.md", "python")
+    (example,) = blocks("guide/evaluation.md", "python")
     exec(example, names := {})
     assert len(example.splitlines()) <= 20
     delays = names["table"].query("detector == 'ewma'").delay.tolist()
@@ -46,10 +46,9 @@ def test_a_researchers_own_detector(capsys):
 
 
 def test_every_page_is_in_the_readme_and_every_link_leads_somewhere():
-    pages = sorted((ROOT / "docs").glob("*.md"))
-    assert [
-        page.name for page in pages if f"(docs/{page.name})" not in (ROOT / "README.md").read_text()
-    ] == []
+    pages = sorted((ROOT / "docs").rglob("*.md"))
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in pages if f"({page.relative_to(ROOT)})" not in readme] == []
     for page in (ROOT / "README.md", *pages):
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)

@@ -97,7 +97,7 @@ def test_a_webhook_gets_a_cloud_event_that_the_standards_own_library_verifies(mo
 @pytest.mark.parametrize("secret", [ENCODED, ENCODED.rstrip("="), "plain wörds"])
 def test_the_manuals_check_of_a_signature(monkeypatch, secret):
     monkeypatch.setenv(SECRET, secret)
-    (example,) = blocks("forwarding.md", "python")
+    (example,) = blocks("operate/forwarding.md", "python")
     exec(example, names := {})
     check, request = names["is_authentic"], posted(alarm())
     assert check(secret, request.headers, request.body)

@@ -123,7 +123,7 @@ def test_any_damage_gives_a_network_or_a_message(random):
 
 
 def test_the_manuals_example():
-    manual = (Path(__file__).parents[3] / "docs/cases.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs/formats/cases.md").read_text(encoding="utf-8")
     network = parsed(read_case("case14").text + manual.split("```matlab")[1].split("```")[0])
     stepped, unknown, bank = network.equipment
     assert (stepped.levels[-stepped.first_step], unknown.levels) == (pytest.approx(0.978), ())

@@ -1,7 +1,7 @@
 """`smc`: Chen and Wang's particle filter, with a CUSUM for each of their three attacks.
 
 L. Chen and X. Wang, "Quickest Attack Detection in Smart Grid Based on Sequential Monte Carlo
-Filtering". The equation numbers are theirs, and docs/waveforms.md lists the corrections.
+Filtering". The equation numbers are theirs, and docs/detectors/waveforms.md lists the corrections.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Our own tables in a MATPOWER case, for what its format cannot hold. See docs/cases.md.
+"""Our own tables in a MATPOWER case, for what its format cannot hold. See docs/formats/cases.md.
 
 A row names its branch as meters.csv does: by a bus, the bus at the other end, and the circuit.
 """

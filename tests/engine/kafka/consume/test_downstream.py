@@ -56,7 +56,9 @@ def test_the_consumer_api_drops_repeats_and_goes_on_after_an_id(broker, topics, 
     assert next(gridsentry.read_alarms(topics.name(""), broker, follow=True)) == ALARM
     with pytest.raises(gridsentry.InputError, match=r"shows no topic other\.alarms"):
         next(gridsentry.read_alarms("other", broker))
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/downstream.md").read_text(), re.S)
+    (example,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/operate/downstream.md").read_text(), re.S
+    )
     example = example.replace('"site"', repr(topics.name(""))).replace("follow=True", "")
     exec(example.replace("localhost:9092", broker))
     assert capsys.readouterr().out.count("P 2-3/1") == 3
