@@ -1,4 +1,4 @@
-"""Array types, and the decorator for per-scan loops."""
+"""Array types, small array operations, and the decorators that compile per-scan loops."""
 
 from collections.abc import Callable
 from functools import partial
@@ -84,6 +84,15 @@ def column_medians(values: Floats) -> Floats:
 def inlined(function: _Function) -> _Function:
     """For a small part of a kernel's inner loop, where a call that passes an array costs most."""
     return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+def forward_filled(values: Floats) -> Floats:
+    """A copy of a (rows, columns) array, with each NaN replaced by the last number above it.
+
+    A NaN with no number above it stays. To continue an earlier block, stack its last row on top.
+    """
+    source_rows = np.maximum.accumulate(~np.isnan(values) * np.arange(len(values))[:, None])
+    return np.take_along_axis(values, source_rows, axis=0)
 
 
 def runs_of(values: NDArray[Any]) -> list[slice]:

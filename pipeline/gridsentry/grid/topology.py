@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from gridsentry.arrays import Floats, Ints, Mask, any_of, compiled, runs_of
+from gridsentry.arrays import Floats, Ints, Mask, any_of, compiled, forward_filled, runs_of
 from gridsentry.grid.equipment import Equipment
 from gridsentry.grid.meters import Meter, place_meter
 from gridsentry.grid.network import NO_BUS, Buses, Network
@@ -86,8 +86,7 @@ def held_runs(last: Floats, statuses: Floats) -> list[tuple[slice, Floats]]:
     stated = np.isfinite(statuses)
     if not any_of(stated & ((statuses > 0.5) != last)):
         return [(slice(0, len(statuses)), last)]
-    rows = np.maximum.accumulate(stated * np.arange(1, len(statuses) + 1)[:, None])
-    held = np.take_along_axis(np.vstack([last, statuses > 0.5]), rows, axis=0)
+    held = forward_filled(np.vstack([last, np.where(stated, statuses > 0.5, np.nan)]))[1:]
     return [(run, held[run.start]) for run in runs_of(held)]
 
 

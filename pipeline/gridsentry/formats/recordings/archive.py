@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints
+from gridsentry.arrays import Floats, Ints, forward_filled
 from gridsentry.errors import MOST_LISTED, InputError, some_of
 from gridsentry.formats.recordings.naming import Naming
 from gridsentry.formats.recordings.reading import ReadOptions, Tally
@@ -134,7 +134,7 @@ class Archive:
         merged = self._runs.merged(len(self._heard), tally)
         held = np.full(len(self._statuses), np.nan)
         for times, values in (
-            _held(merged, self._options.on_change) if self._options.on_change else merged
+            _resampled(merged, self._options.on_change) if self._options.on_change else merged
         ):
             piece = Recording(times, np.where(np.isinf(values), np.nan, values))
             if self._between != (NEVER, FOREVER):
@@ -156,16 +156,15 @@ class Archive:
         return Recording.joined(parts)
 
 
-def _held(pieces: Iterator[tuple[Ints, Floats]], interval: float) -> Iterator[tuple[Ints, Floats]]:
+def _resampled(
+    pieces: Iterator[tuple[Ints, Floats]], interval: float
+) -> Iterator[tuple[Ints, Floats]]:
     """Each meter's latest value, at every whole interval."""
     last, due = None, 0
     for times, values in pieces:
         if last is None:
             last, due = np.full(values.shape[1], np.nan), int(np.ceil(times[0] / interval - 1e-6))
-        rows = np.maximum.accumulate(~np.isnan(values) * np.arange(1, len(times) + 1)[:, None])
-        latest = np.take_along_axis(
-            np.vstack([last, values]), np.vstack([0 * rows[0], rows]), axis=0
-        )
+        latest = forward_filled(np.vstack([last, values]))
         end, size = int(times[-1] / interval + 1e-6) + 1, max(1, _CELLS_A_PIECE // len(last))
         for start in range(due, end, size):
             scans = np.rint(np.arange(start, min(start + size, end)) * interval).astype(np.int64)

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.arrays import Floats, Ints, Mask, forward_filled
 from gridsentry.formats.text.tables import guarded
 from gridsentry.times import format_time
 
@@ -47,9 +47,8 @@ class Recording:
         `held` carries those columns' last values from one piece to the next.
         """
         held = np.full(len(statuses), np.nan) if held is None else held
-        stated = np.vstack([held, self.values[:, statuses]])
-        latest = np.maximum.accumulate(~np.isnan(stated) * np.arange(len(stated))[:, None])
-        filled, values = np.take_along_axis(stated, latest, axis=0), self.values[kept]
+        filled = forward_filled(np.vstack([held, self.values[:, statuses]]))
+        values = self.values[kept]
         first = (kept & ~np.r_[False, kept[:-1]])[kept]
         values[np.ix_(first, statuses)], held[:] = filled[1:][kept][first], filled[-1]
         return Recording(self.times[kept], values)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter1d
 
-from gridsentry.arrays import Floats, Ints, Mask
+from gridsentry.arrays import Floats, Ints, Mask, forward_filled
 from gridsentry.detect.residual.equipment.move_limits import (
     BLAMED_SHARE,
     TAP_TOLERANCE,
@@ -153,7 +153,7 @@ def tracks_in(area: AreaModel, values: Floats) -> list[Track]:
         found = estimator.estimate(readings[run], used)
         states[run], residuals[run] = found.fitted[:, rows], found.residual
         spreads[run] = SETTING_SIGMA / np.maximum(found.reach[:, rows], 1e-9)
-    reported, tracks = _held(area.reported_states(values)), []
+    reported, tracks = forward_filled(area.reported_states(values)), []
     is_clean = _is_clean(residuals[:, area.model.is_read])
     for at, equipment in enumerate(area.equipment):
         seen, meter = is_clean & (spreads[:, at] < UNOBSERVED), stays_put(area, equipment)
@@ -171,11 +171,6 @@ def _is_clean(residuals: Floats) -> Mask:
     worst = np.abs(uniform_filter1d(strays, _SHORTEST_WINDOW, axis=0)).max(axis=1)
     is_clean: Mask = worst < max(_FALSE_SIGMAS, 2 * float(np.median(worst)))
     return is_clean
-
-
-def _held(reports: Floats) -> Floats:
-    latest = np.maximum.accumulate(np.isfinite(reports) * np.arange(len(reports))[:, None])
-    return np.take_along_axis(reports, latest, axis=0)
 
 
 def with_learned_levels(network: Network, track: Track, *, described: bool) -> Equipment:
