@@ -56,7 +56,7 @@ def _timed(
     cluster: Cluster, topics: Topics, scans: list[Encoded], scan_of: Callable[[Message], int | None]
 ) -> str:
     writer, sent_at, delays = Writer(cluster), [], []
-    with reading(cluster, {topics.place("alarms"): 0}) as reader:
+    with reading(cluster, {topics.partition("alarms"): 0}) as reader:
         reader.read(2.0)
         for scan in scans:
             sent_at.append(time.monotonic())
@@ -70,16 +70,16 @@ def _timed(
 
 def _relay(cluster: Cluster, topics: Topics, devices: int, on_ready: Callable[[], None]) -> None:
     """One record on each later hop, once a scan's records are all in."""
-    frames, levels = (topics.name("frames"), 1), topics.place("levels")
-    onward = {frames: levels, levels: topics.place("alarms")}
-    sources = [topics.place("telemetry", area) for area in topics.areas]
+    frames, levels = (topics.name("frames"), 1), topics.partition("levels")
+    onward = {frames: levels, levels: topics.partition("alarms")}
+    sources = [topics.partition("telemetry", area) for area in topics.areas]
     writer, count = Writer(cluster), 0
     with reading(cluster, dict.fromkeys([*sources, *onward], 0)) as reader:
         on_ready()
         while True:
             for message in reader.read(0.1):
-                if message.place in onward:
-                    writer.send(onward[message.place], "", bytes(200))
+                if message.topic_partition in onward:
+                    writer.send(onward[message.topic_partition], "", bytes(200))
                     continue
                 count += 1
                 if count % devices == 0:

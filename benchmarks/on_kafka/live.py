@@ -22,7 +22,7 @@ def measure(cluster: Cluster) -> Iterator[str]:
     with own_topics(plan, cluster) as topics, running_workers(plan, cluster, topics, 1) as workers:
         workers.wait_until_ready()
         worker, writer, lags = psutil.Process(workers.processes[0].pid), Writer(cluster), []
-        with closing(read_topics(cluster, topics, ["levels"], follow=True, patience=0)) as output:
+        with closing(read_topics(cluster, topics, ["levels"], follow=True, timeout=0)) as output:
             next(output)
             used, start, memory = sum(worker.cpu_times()[:2]), time.monotonic(), 0
             for batch, _ in Feed(plan.site, recording).live(1.0):

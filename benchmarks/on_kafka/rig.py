@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from gridsentry.engine.kafka.client.cluster import Cluster, Place
+from gridsentry.engine.kafka.client.cluster import Cluster, TopicPartition
 from gridsentry.engine.kafka.client.writer import Writer
 from gridsentry.engine.kafka.wire.codec import encode
 from gridsentry.engine.kafka.wire.topics import Topics
@@ -19,7 +19,7 @@ from gridsentry.site.folder import Site
 from gridsentry.site.plan import Plan
 from gridsentry.stages.records import Arrival
 
-Encoded = list[tuple[Place, bytes]]
+Encoded = list[tuple[TopicPartition, bytes]]
 
 
 @cache
@@ -59,7 +59,7 @@ def own_topics(plan: Plan, cluster: Cluster) -> Iterator[Topics]:
 
 
 def encoded(topics: Topics, arrivals: Iterable[Arrival]) -> Encoded:
-    return [(topics.place("telemetry", each.area), encode(each.record)) for each in arrivals]
+    return [(topics.partition("telemetry", each.area), encode(each.record)) for each in arrivals]
 
 
 def send(writer: Writer, records: Encoded) -> None:

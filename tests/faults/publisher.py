@@ -89,14 +89,14 @@ class Publisher(threading.Thread):
 
     def _spoil(self, kind, arrival):
         self.spoilt[kind] += 1
-        record, place = arrival.record, self.topics.place("telemetry", arrival.area)
+        record, partition = arrival.record, self.topics.partition("telemetry", arrival.area)
         if kind == "late":
             self.topics.publish(self.writer, self.sent[0])
         elif kind == "foreign":
             other = self.random.choice([a for a in self.topics.areas if a != arrival.area])
             forged = replace(record, times=record.times + 100_000, values=record.values + 50)
-            self.writer.send(self.topics.place("telemetry", other), "", encode(forged))
+            self.writer.send(self.topics.partition("telemetry", other), "", encode(forged))
         elif kind == "oversized":
-            self.compressing.produce(place[0], encode(record) + bytes(3_000_000))
+            self.compressing.produce(partition[0], encode(record) + bytes(3_000_000))
         else:
-            self.writer.send(place, record.device, TWINS[kind](record))
+            self.writer.send(partition, record.device, TWINS[kind](record))

@@ -32,9 +32,9 @@ _LEEWAY = SECOND
 
 def every_record(cluster, topics):
     """On the alarms topic, with the repeats."""
-    place, records = topics.place("alarms"), []
-    end = cluster.spans([place])[place].stop
-    with reading(cluster, {place: 0}) as reader:
+    partition, records = topics.partition("alarms"), []
+    end = cluster.spans([partition])[partition].stop
+    with reading(cluster, {partition: 0}) as reader:
         while len(records) < end:
             records += [decode(message.value, Alarm, Mark) for message in reader.read(1.0)]
     return records
@@ -54,8 +54,8 @@ def has_read_everything(cluster, topics):
         for each in progress
         for topic, offset in each.offsets.items()
     ]
-    ends = cluster.spans(sorted({place for place, _ in offsets}))
-    return offsets and all(offset == ends[place].stop for place, offset in offsets)
+    ends = cluster.spans(sorted({partition for partition, _ in offsets}))
+    return offsets and all(offset == ends[partition].stop for partition, offset in offsets)
 
 
 def episodes(alarms, load):

@@ -88,7 +88,7 @@ def _on_kafka(
     topics.create(cluster)
     workers = stack.enter_context(running_workers(plan, cluster, topics, _WORKERS))
     workers.wait_until_ready()
-    reading = read_topics(cluster, topics, ["levels", "alarms"], follow=True, patience=0.005)
+    reading = read_topics(cluster, topics, ["levels", "alarms"], follow=True, timeout=0.005)
     output, writer = stack.enter_context(closing(reading)), Writer(cluster)
 
     def played() -> Iterator[list[Record]]:

@@ -30,7 +30,7 @@ class Show:
         self.alarms: list[Alarm] = []
 
     @property
-    def through(self) -> int:
+    def watermark(self) -> int:
         lanes = (lane.name for lane in self._plan.lanes)
         return min(self._latest[lane].through if lane in self._latest else NEVER for lane in lanes)
 
@@ -63,7 +63,7 @@ class Show:
             return f"{cells[:_BAR]}|{cells[_BAR : 2 * _BAR]}"
 
         rows = [(name, f"{level:5.1f}", bar(level)) for name, level in self._by_area().items()]
-        time = format_time(self.through)[:19] if self.through > NEVER else ""
+        time = format_time(self.watermark)[:19] if self.watermark > NEVER else ""
         if not self._levels:
             return time
         return table([time, "Level", f"The sum alarms at {self._threshold:.1f}"], rows)

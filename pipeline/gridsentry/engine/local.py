@@ -21,9 +21,9 @@ from gridsentry.stages.records import (
     Clock,
     Frame,
     Levels,
-    Parcel,
     Record,
     Stage,
+    TelemetryBatch,
     borders_of,
 )
 
@@ -70,8 +70,8 @@ def warm_up(plan: Plan) -> None:
     times = np.array([0, plan.timing.streams[-1].interval], np.int64)
     list(replay_locally(plan, Recording(times, blank)))
     lane, one = plan.lanes[0], np.zeros(1, np.int64)
-    parcel = Parcel(one, one, one, np.arange(2), lane.meters[:1].copy(), np.ones(1))
-    Concentrator(plan, lane.partition).step(parcel)
+    batch = TelemetryBatch(one, one, one, np.arange(2), lane.meters[:1].copy(), np.ones(1))
+    Concentrator(plan, lane.partition).step(batch)
 
 
 def close_the_loop(

@@ -88,10 +88,10 @@ class Link:
             stream.drop_held()
 
     def _connect(self) -> socket.socket:
-        place = (self.address.host, self.address.port)
+        endpoint = (self.address.host, self.address.port)
         if not self.address.udp:
-            return socket.create_connection(place, _SILENCE_SECONDS)
-        family, kind, _, _, found = socket.getaddrinfo(*place, type=socket.SOCK_DGRAM)[0]
+            return socket.create_connection(endpoint, _SILENCE_SECONDS)
+        family, kind, _, _, found = socket.getaddrinfo(*endpoint, type=socket.SOCK_DGRAM)[0]
         connection = socket.socket(family, kind)
         try:
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**22)

@@ -17,7 +17,7 @@ FRESH, HELD, MISSING = range(3)
 _LARGEST = 1e12
 # For a record with no more times than this, NumPy's overhead would be most of the cost.
 _FEW_TIMES = 16
-_NOTHING_PLACED = (b"", np.zeros((2, 0), np.int64))
+_NO_SLOTS = (b"", np.zeros((2, 0), np.int64))
 
 # Each meter's own interval, and the stream's interval and phase.
 _Timing = tuple[Floats, float, float]
@@ -64,7 +64,7 @@ class ScanBuffer:
         self._row_of: dict[int, int] = {}
         self._sorted: tuple[Ints, Ints] | None = None
         self._free: list[int] = []
-        self._placed = _NOTHING_PLACED
+        self._last_slots = _NO_SLOTS
         # (meters, rows), since a backlog comes a few meters at a time. A free row holds NaN.
         self._values = np.empty((len(own_intervals), 0))
         self._times = np.empty(0, np.int64)
@@ -73,9 +73,11 @@ class ScanBuffer:
     def add(self, times: Ints, values: Floats, source: Ints, target: Ints, clock: int = 0) -> None:
         """Take the columns `source` of `values` as the meters `target`. Closed scans take none."""
         # One device after another tends to bring the same times.
-        if self._placed[0] != (stamps := times.tobytes()):
-            self._placed = stamps, self._places(times, np.full(len(times), clock))
-        _scatter_block(self._placed[1], times, values, source, target, self._timing, self._cells)
+        if self._last_slots[0] != (stamps := times.tobytes()):
+            self._last_slots = stamps, self._slots(times, np.full(len(times), clock))
+        _scatter_block(
+            self._last_slots[1], times, values, source, target, self._timing, self._cells
+        )
 
     def add_rows(
         self,
@@ -85,15 +87,15 @@ class ScanBuffer:
         readings: tuple[Ints, Ints, Floats],
         column: NDArray[np.int32],
     ) -> None:
-        """Take the `kept` rows of a parcel's `starts`, `meters` and `values`: one for each time."""
-        places = self._places(times, clocks)
-        _scatter_rows(places, times, kept, readings, column, self._timing, self._cells)
+        """Take the `kept` rows of a batch's `starts`, `meters` and `values`: one for each time."""
+        slots = self._slots(times, clocks)
+        _scatter_rows(slots, times, kept, readings, column, self._timing, self._cells)
 
     @property
     def _cells(self) -> _Cells:
         return self._values, self._times, self.reached, self._late, self._stated
 
-    def _places(self, times: Ints, clocks: Ints) -> Ints:
+    def _slots(self, times: Ints, clocks: Ints) -> Ints:
         """(2, times): each one's `_row`, and its scan."""
         if len(times) <= _FEW_TIMES:
             numbers = list(map(self.stream.scan_at, stamps := times.tolist()))
@@ -148,7 +150,7 @@ class ScanBuffer:
     def _take_out(self, scans: Ints) -> Ints:
         rows = [self._row_of.pop(scan) for scan in scans.tolist()]
         self._free += rows
-        self._sorted, self._placed = None, _NOTHING_PLACED
+        self._sorted, self._last_slots = None, _NO_SLOTS
         return np.array(rows, np.int64)
 
     def discard(self, scans: Ints) -> Ints:
@@ -199,7 +201,7 @@ class ScanBuffer:
         self._values = state["values"].T.copy()
         self._times, self._opened = state["times"].copy(), state["opened"].copy()
         self._row_of = {scan: row for row, scan in enumerate(state["scans"].tolist())}
-        self._free, self._sorted, self._placed = [], None, _NOTHING_PLACED
+        self._free, self._sorted, self._last_slots = [], None, _NO_SLOTS
 
 
 @compiled
@@ -216,7 +218,7 @@ def _emptied(values: Floats, rows: Ints) -> Floats:
 
 @compiled_in_place
 def _scatter_block(
-    places: Ints,
+    slots: Ints,
     times: Ints,
     readings: Floats,
     source: Ints,
@@ -227,13 +229,13 @@ def _scatter_block(
     for column in range(len(source)):
         read, meter = source[column], target[column]
         for index in range(len(times)):
-            when = (places[0, index], places[1, index], times[index])
+            when = (slots[0, index], slots[1, index], times[index])
             _put(readings[index, read], meter, when, timing, cells)
 
 
 @compiled_in_place
 def _scatter_rows(
-    places: Ints,
+    slots: Ints,
     times: Ints,
     kept: Ints,
     readings: tuple[Ints, Ints, Floats],
@@ -243,7 +245,7 @@ def _scatter_rows(
 ) -> None:
     starts, meters, values = readings
     for index in range(len(times)):
-        when = (places[0, index], places[1, index], times[index])
+        when = (slots[0, index], slots[1, index], times[index])
         for at in range(starts[kept[index]], starts[kept[index] + 1]):
             if column[meters[at]] >= 0:
                 _put(values[at], column[meters[at]], when, timing, cells)

@@ -28,7 +28,7 @@ class Telemetry:
 
 
 @dataclass(frozen=True, eq=False)
-class Parcel:
+class TelemetryBatch:
     """The rows of checked `Telemetry` records, end to end. It is on no topic.
 
     Row k is of the record `records[k]`, which came at `clocks[k]`. Its `values`, and which of the
@@ -69,7 +69,7 @@ class Arrival:
 class Clock:
     """For each area's topic, the broker's time up to which it has been read."""
 
-    read_through: Mapping[str, int]
+    watermarks: Mapping[str, int]
 
 
 @dataclass(frozen=True, eq=False)

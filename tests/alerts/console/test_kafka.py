@@ -36,7 +36,7 @@ def test_it_reads_tails_and_fetches_an_old_alarms_traces(broker):
 
     topics.create(cluster)
     writer = Writer(cluster)
-    writer.send(topics.place("alarms"), "", b"not a record")
+    writer.send(topics.partition("alarms"), "", b"not a record")
     writer.flush()
     write(
         cluster,

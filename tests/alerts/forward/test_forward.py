@@ -42,7 +42,7 @@ class Site:
         writer = Writer(self.cluster)
         for record in records:
             if isinstance(record, bytes):
-                writer.send(self.topics.place("alarms"), "", record)
+                writer.send(self.topics.partition("alarms"), "", record)
             else:
                 self.topics.write(writer, record)
         writer.flush()
@@ -61,7 +61,9 @@ class Site:
 
     def committed(self, url):
         group = f"{self.topics.name('forward')}.webhook-{Webhook(url, usual_tls()).fingerprint}"
-        with closing(CommittingReader(self.cluster, self.topics.place("alarms"), group)) as reader:
+        with closing(
+            CommittingReader(self.cluster, self.topics.partition("alarms"), group)
+        ) as reader:
             bookmark = reader.committed()
         return bookmark.offset if bookmark else 0
 

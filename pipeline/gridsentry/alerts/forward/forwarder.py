@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from gridsentry.alerts.forward.destination import DeliveryError, Destination
 from gridsentry.alerts.forward.selection import Filter, Selection
-from gridsentry.engine.kafka.consume.committing import Bookmark, CommittingReader, Entry
+from gridsentry.engine.kafka.consume.committing import CommittedOffset, CommittingReader, Entry
 from gridsentry.errors import UnreachableError, printable
 from gridsentry.stages.alarm import Alarm
 from gridsentry.times import SECOND, format_duration
@@ -48,7 +48,7 @@ class Courier:
         self._name = f"{name} ({destination.label})"
         self._destination, self._reader, self._stop = destination, reader, stop
         self._filter, self._selection, self._skip = wanted, Selection(wanted), skip
-        self._bookmark: Bookmark | None = None
+        self._bookmark: CommittedOffset | None = None
         self._next_reminder = 0.0
 
     def run(self, span: range) -> None:
@@ -63,14 +63,14 @@ class Courier:
                 sent = self._deliver(entry)
                 # When nothing can be read, the cause may be ours: a registry not set, say.
                 if not entry.fault:
-                    self._bookmark = Bookmark(entry.offset + 1, note)
+                    self._bookmark = CommittedOffset(entry.offset + 1, note)
                 if sent:
                     self._commit()
         self._commit(last=True)
 
     def _resume(self, span: range) -> str:
         """Go over what was delivered before, to know its ids and its open episodes."""
-        offset, note = self._committed() or Bookmark(span.start, "")
+        offset, note = self._committed() or CommittedOffset(span.start, "")
         if offset < span.start:
             _log.error("%s: %d records expired undelivered.", self._name, span.start - offset)
         if not span.start <= offset <= span.stop:
@@ -86,11 +86,11 @@ class Courier:
                     self._deliver(entry)
                 elif entry.alarm:
                     self._selection.admit(entry.alarm, under_another_filter=entry.offset < changed)
-        self._bookmark = Bookmark(reached, f"{self._filter.fingerprint} {changed}")
+        self._bookmark = CommittedOffset(reached, f"{self._filter.fingerprint} {changed}")
         _log.info("%s: forwarding from offset %d.", self._name, offset)
         return self._bookmark.note
 
-    def _committed(self) -> Bookmark | None:
+    def _committed(self) -> CommittedOffset | None:
         while True:
             try:
                 return self._reader.committed()

@@ -28,7 +28,7 @@ def run_forwarding(
     stop: threading.Event | None = None,
 ) -> None:
     """Until interrupted, or until `stop` is set."""
-    stopping, place = stop or threading.Event(), topics.place("alarms")
+    stopping, place = stop or threading.Event(), topics.partition("alarms")
     for caveat in sorted({destination.caveat for destination in destinations.values()} - {""}):
         _log.warning("%s", caveat)
     if (span := wait_for_topic(cluster, place, stopping)) is None:

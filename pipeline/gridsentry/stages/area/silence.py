@@ -40,7 +40,7 @@ class SilenceWatch:
         self._silent = np.zeros(len(columns), bool)
         self._area_silent = False
 
-    def update(self, times: Ints, fresh: Mask, through: int) -> list[Report]:
+    def update(self, times: Ints, fresh: Mask, watermark: int) -> list[Report]:
         reports: list[Report] = []
         heard = _devices_heard(fresh, self._columns, self._starts)
         if len(times) and self._heard[0] == NEVER:
@@ -55,7 +55,7 @@ class SilenceWatch:
             reports += self._expire(int(times[scan]))
             reports += self._hear(int(times[scan]), heard[scan])
             times, heard = times[scan + 1 :], heard[scan + 1 :]
-        return reports + self._expire(through)
+        return reports + self._expire(watermark)
 
     def notice(self, clock: int) -> list[Report]:
         """The concentrator has heard nothing for too long, and no scan will come to show it."""

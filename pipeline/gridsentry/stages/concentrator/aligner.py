@@ -10,7 +10,7 @@ from gridsentry.errors import some_of
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
 from gridsentry.site.scan_buffer import ScanBuffer, Scans
-from gridsentry.stages.records import Block, Clock, Mark, Parcel, Telemetry
+from gridsentry.stages.records import Block, Clock, Mark, Telemetry, TelemetryBatch
 from gridsentry.state import State
 from gridsentry.times import DAY, FOREVER, MINUTE, NEVER, format_time
 
@@ -64,12 +64,12 @@ class Aligner:
         self._buffer.add(record.times, record.values, source, target, clock)
         self._latest = (self._latest[1], record.times.item(-1))
 
-    def add_parcel(self, parcel: Parcel) -> None:
-        kept = _rows_read(parcel.starts, parcel.meters, self._column)
+    def add_batch(self, batch: TelemetryBatch) -> None:
+        kept = _rows_read(batch.starts, batch.meters, self._column)
         if len(kept):
-            times, readings = parcel.times[kept], (parcel.starts, parcel.meters, parcel.values)
-            self._buffer.add_rows(times, parcel.clocks[kept], kept, readings, self._column)
-            records = parcel.records[kept]
+            times, readings = batch.times[kept], (batch.starts, batch.meters, batch.values)
+            self._buffer.add_rows(times, batch.clocks[kept], kept, readings, self._column)
+            records = batch.records[kept]
             earlier = int(records.searchsorted(records[-1])) - 1
             self._latest = (
                 times.item(earlier) if earlier >= 0 else self._latest[1],
@@ -118,7 +118,7 @@ class Aligner:
         scans, opened = self._buffer.open_scans()
         if len(scans) < 2 or not self._leaps(int(scans[-1]), int(opened[-1])):
             return []
-        waited = opened + self._wait <= min(clock.read_through[area] for area in self.areas)
+        waited = opened + self._wait <= min(clock.watermarks[area] for area in self.areas)
         pairs = zip(scans[waited].tolist(), opened[waited].tolist(), strict=True)
         strays = [s for s, at in pairs if self._leaps(s, at) and self._is_wrong_clock(s, at)]
         return [self._discard(np.array(strays))] if strays else []
@@ -141,14 +141,14 @@ class Aligner:
         if reached.min() >= scans[-1]:
             return ready
         absent = self._absent()
-        due = max(clock.read_through[area] for area in self.areas) >= opened.min() + self._wait
+        due = max(clock.watermarks[area] for area in self.areas) >= opened.min() + self._wait
         if not due and not absent.any():
             ready &= scans <= reached.min()
             return ready
         for area, meters in self.areas.items():
             for group, wait in ((meters & ~absent, self._wait), (meters & absent, 0)):
                 complete = scans <= reached.min(where=group, initial=FOREVER)
-                ready &= complete | (opened + wait <= clock.read_through[area])
+                ready &= complete | (opened + wait <= clock.watermarks[area])
         return ready
 
     def _leaps(self, scan: int, opened: int) -> bool:
@@ -178,7 +178,7 @@ class Aligner:
         clocks, buffer = self._clocks, self._buffer
         if not self._is_watched or clocks.told_silent:
             return []
-        now = min(clock.read_through[area] for area in self.areas)
+        now = min(clock.watermarks[area] for area in self.areas)
         if clocks.heard_at == NEVER and now > NEVER:
             # Workers often start before their producers.
             clocks.heard_at = now + MINUTE
@@ -187,16 +187,16 @@ class Aligner:
         if len(buffer) and not self._leaps(*(int(each[0]) for each in buffer.open_scans())):
             return []
         clocks.told_silent = True
-        through = NEVER if buffer.closed == NEVER else self._stream.end_of(buffer.closed)
-        return [Block(self._lane.name, self._layout, buffer.close(NEVER), through, False, now)]
+        watermark = NEVER if buffer.closed == NEVER else self._stream.end_of(buffer.closed)
+        return [Block(self._lane.name, self._layout, buffer.close(NEVER), watermark, False, now)]
 
-    def _blocks(self, scans: Scans, through: int, *, end: bool = False) -> list[Block]:
+    def _blocks(self, scans: Scans, watermark: int, *, end: bool = False) -> list[Block]:
         # A scan has a time, and a value and a mark for each meter.
         size, count = max(1, _MOST_BYTES_A_BLOCK // (8 + 9 * len(self._meters))), len(scans.times)
         parts = [scans[start : start + size] for start in range(0, max(count, 1), size)]
         name, layout = self._lane.name, self._layout
         earlier = [Block(name, layout, part, int(part.times[-1])) for part in parts[:-1]]
-        return [*earlier, Block(name, layout, parts[-1], through, end)]
+        return [*earlier, Block(name, layout, parts[-1], watermark, end)]
 
     def snapshot(self) -> State:
         buffer, clocks = self._buffer.snapshot(), asdict(self._clocks)
@@ -211,7 +211,7 @@ class Aligner:
 
 @compiled
 def _rows_read(starts: Ints, meters: Ints, column: NDArray[np.int32]) -> Ints:
-    """Those of a parcel that have a meter with a column."""
+    """Those of a batch that have a meter with a column."""
     kept, count = np.empty(len(starts), np.int64), 0
     for row in range(len(starts) - 1):
         for at in range(starts[row], starts[row + 1]):

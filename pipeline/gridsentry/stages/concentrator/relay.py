@@ -26,9 +26,9 @@ class Relay:
             self._owing_since[neighbour] = since if owes else FOREVER
         return [border] if border.sender in self._paid else []
 
-    def give_up(self, read_through: int) -> list[Border]:
+    def give_up(self, watermark: int) -> list[Border]:
         late = [
-            name for name, since in self._owing_since.items() if since + self._wait <= read_through
+            name for name, since in self._owing_since.items() if since + self._wait <= watermark
         ]
         for neighbour in late:
             self._paid[neighbour], self._owing_since[neighbour] = self._begun, FOREVER

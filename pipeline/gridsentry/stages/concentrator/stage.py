@@ -12,10 +12,10 @@ from gridsentry.stages.records import (
     Clock,
     Frame,
     Mark,
-    Parcel,
     Record,
     Rejected,
     Telemetry,
+    TelemetryBatch,
     borders_of,
 )
 from gridsentry.state import State
@@ -38,7 +38,7 @@ def sources_of(plan: Plan, partition: int) -> list[str]:
 
 
 class Concentrator:
-    """Stores `Arrival`s and `Parcel`s, and at each `Clock` gives out what is ready.
+    """Stores `Arrival`s and `TelemetryBatch`s, and at each `Clock` gives out what is ready.
 
     A replay goes by the marks in its topics alone, so its frames never depend on timing.
     """
@@ -66,12 +66,12 @@ class Concentrator:
         """How many values wait for a slower topic."""
         return sum(aligner.backlog for aligner in self._aligners)
 
-    def step(self, record: Arrival | Parcel | Clock) -> list[Record]:
+    def step(self, record: Arrival | TelemetryBatch | Clock) -> list[Record]:
         if isinstance(record, Clock):
             return self._release(record)
-        if isinstance(record, Parcel):
+        if isinstance(record, TelemetryBatch):
             for aligner in self._aligners:
-                aligner.add_parcel(record)
+                aligner.add_batch(record)
             return []
         item = record.record
         if isinstance(item, Border):
@@ -139,7 +139,7 @@ class Concentrator:
                 out += [Rejected(reason) for reason in wrong]
             out += [Frame(self._partition, (block,)) for block in blocks]
         for relay in () if self._replay else self._relays.values():
-            if absent := relay.give_up(clock.read_through[borders_of(self._partition)]):
+            if absent := relay.give_up(clock.watermarks[borders_of(self._partition)]):
                 out.append(Frame(self._partition, (), tuple(absent)))
         return out
 

@@ -18,7 +18,7 @@ _CLEAR_LEAD = 1.5
 
 @dataclass(frozen=True)
 class Context:
-    """What fusion knows of the site. The maps are shared, and fusion keeps `through` current.
+    """What fusion knows of the site. The maps are shared, and fusion keeps `watermarks` current.
 
     horizon: how far apart in event time a lane's report and another's still bear on each other.
     """
@@ -26,7 +26,7 @@ class Context:
     site: str
     area_of: Mapping[str, str]
     devices: frozenset[str]
-    through: Mapping[str, int]
+    watermarks: Mapping[str, int]
     horizon: int
 
 
@@ -90,14 +90,14 @@ class Episodes:
         return alarms + (self._raise(time) if unattached else [])
 
     def _episode_for(self, lane: str, time: int) -> _Episode | None:
-        horizon, through = self._context.horizon, self._context.through
+        horizon, watermarks = self._context.horizon, self._context.watermarks
         own = (episode for episode in self._open if lane in episode.members)
         near = (
             episode
             for episode in self._open
             if episode.raised - horizon <= time
             and time
-            <= max(through.get(member, time) for member in episode.members or [""]) + horizon
+            <= max(watermarks.get(member, time) for member in episode.members or [""]) + horizon
         )
         return next(own, None) or next(near, None)
 
@@ -107,7 +107,7 @@ class Episodes:
         for lane, history in self._history.items():
             report = next((report for report in reversed(history) if report.time <= time), None)
             if report and report.level:
-                reached = max(self._context.through.get(lane, time), report.time)
+                reached = max(self._context.watermarks.get(lane, time), report.time)
                 if reached >= time - self._context.horizon:
                     levels[lane] = report
         return levels

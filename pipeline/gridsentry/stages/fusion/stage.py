@@ -27,7 +27,7 @@ class Fusion:
         self._thresholds, self._replay = dict(plan.thresholds), replay
         self._lanes = {lane.name for lane in plan.lanes}
         # While a changed site is rolled out, this also has the lanes of the other plan.
-        self._through = {lane.name: NEVER for lane in plan.lanes}
+        self._watermarks = {lane.name: NEVER for lane in plan.lanes}
         self._roster = Roster(self._thresholds)
         self._incidents: dict[str, tuple[str, Report, int]] = {}
         self._waiting: list[tuple[str, Report]] = []
@@ -37,7 +37,7 @@ class Fusion:
             plan.settings.name,
             {name: meter.area for meter in meters for name in (meter.device, meter.id)},
             frozenset(plan.site.devices) - set(plan.site.ids),
-            self._through,
+            self._watermarks,
             _HEARTBEATS_A_HORIZON * max(heartbeat_interval(plan, lane) for lane in plan.lanes),
         )
         slowest = max(plan.interval(lane) for lane in plan.lanes)
@@ -46,7 +46,7 @@ class Fusion:
     @property
     def _passed(self) -> int:
         """The time that every lane has passed: `FOREVER` once a replay has ended."""
-        return min(self._through.values())
+        return min(self._watermarks.values())
 
     @property
     def open_alarms(self) -> list[Alarm]:
@@ -65,20 +65,22 @@ class Fusion:
         return out
 
     def _take(self, record: Levels) -> list[tuple[str, Report]]:
-        lane, through = record.lane, self._through
+        lane, watermarks = record.lane, self._watermarks
         reports = [(lane, report) for report in self._roster.take(record)]
-        through[lane] = FOREVER if record.end else max(through.get(lane, NEVER), record.through)
-        for other in sorted(through.keys() - self._lanes):
-            if through[other] < record.through - self._context.horizon:
+        watermarks[lane] = (
+            FOREVER if record.end else max(watermarks.get(lane, NEVER), record.through)
+        )
+        for other in sorted(watermarks.keys() - self._lanes):
+            if watermarks[other] < record.through - self._context.horizon:
                 reports += [(other, each) for each in self._roster.retire(other, record.through)]
-                del through[other]
+                del watermarks[other]
         return reports + self._follow_incidents(record.through, end=record.end)
 
     def _open(self, incident: Incident) -> list[tuple[str, Report]]:
         """At the latest event time, so that it has a place among the other alarms."""
         if incident.cause in self._incidents:
             return []
-        times = (time for time in self._through.values() if NEVER < time < FOREVER)
+        times = (time for time in self._watermarks.values() if NEVER < time < FOREVER)
         about = ("pipeline", incident.cause, max(times, default=incident.clock), 1.0)
         report = Report(*about, kind=DATA_QUALITY, summary=incident.summary)
         lane = f"{incident.area or '*'}/pipeline"
@@ -124,7 +126,7 @@ class Fusion:
     def snapshot(self) -> State:
         return {
             "thresholds": dict(self._thresholds),
-            "through": dict(self._through),
+            "through": dict(self._watermarks),
             "roster": self._roster.snapshot(),
             "waiting": [(lane, report.to_dict()) for lane, report in self._waiting],
             "incidents": [(lane, r.to_dict(), at) for lane, r, at in self._incidents.values()],
@@ -134,7 +136,7 @@ class Fusion:
 
     def restore(self, state: State) -> None:
         self._thresholds.update({**state["thresholds"], **self._thresholds})
-        self._through.update(state["through"])
+        self._watermarks.update(state["through"])
         self._roster.restore(state["roster"])
         self._waiting = [(lane, Report.from_dict(report)) for lane, report in state["waiting"]]
         self._incidents = {

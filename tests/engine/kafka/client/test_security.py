@@ -83,7 +83,7 @@ def test_the_pipeline_runs_on_the_least_rights_and_a_producer_writes_nowhere_els
     assert written_by("producer-1") == {topics.name("telemetry", "1")}
     assert written_by("reader") == set()
     assert written_by("operator") == {topics.name("acknowledgements")}
-    start = {topics.place("telemetry", "1"): 0}
+    start = {topics.partition("telemetry", "1"): 0}
     with reading(clusters["producer-2"], start) as reader:
         assert reader.read(1.0) == []
     # A reader may see the topic, for its lag, so it is told why nothing comes.

@@ -35,9 +35,9 @@ attack = [
 """
 
 
-def on_the_topic(cluster, place):
-    records, count = [], cluster.spans([place])[place].stop
-    with reading(cluster, {place: 0}) as reader:
+def on_the_topic(cluster, partition):
+    records, count = [], cluster.spans([partition])[partition].stop
+    with reading(cluster, {partition: 0}) as reader:
         while len(records) < count:
             records += [decode(message.value, Telemetry) for message in reader.read(0.1)]
     times, values = zip(*((record.times, record.values) for record in records), strict=True)
@@ -54,7 +54,7 @@ def test_the_meter_obeys_and_the_engines_agree_on_what_it_sent(broker, tmp_path)
     with running_workers(plan, cluster, topics, 1) as workers:
         workers.wait_until_ready()
         truths = json_lines(cli("simulate", file, "--broker", broker, "--json"))
-        sent = on_the_topic(cluster, topics.place("telemetry", "1"))
+        sent = on_the_topic(cluster, topics.partition("telemetry", "1"))
         expected = list(replay_locally(plan, sent))
 
         def heard():

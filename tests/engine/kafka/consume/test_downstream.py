@@ -77,7 +77,7 @@ def test_the_example_consumer(broker, topics):
 def test_the_example_producer(broker, topics):
     arguments = [broker, topics.name(""), "1", "RTU 1", "V 1=1.06", "P 1=-2.5"]
     subprocess.run([sys.executable, ROOT / "examples/producer.py", *arguments], check=True)
-    with reading(Cluster(broker), {topics.place("telemetry", "1"): 0}) as reader:
+    with reading(Cluster(broker), {topics.partition("telemetry", "1"): 0}) as reader:
         (message,) = wait_for(lambda: reader.read(1.0))
     record, stage = codec.decode(message.value, Telemetry), Concentrator(bundled()[1], 1)
     assert (record.meters, record.values.tolist()) == (("V 1", "P 1"), [[1.06, -2.5]])

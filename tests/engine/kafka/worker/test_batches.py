@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gridsentry.engine.kafka.client.cluster import Message
 from gridsentry.engine.kafka.wire.codec import encode
-from gridsentry.engine.kafka.worker.batches import Packer
+from gridsentry.engine.kafka.worker.batches import Batcher
 from gridsentry.site.plan import Plan
 from gridsentry.stages.concentrator.stage import Concentrator
 from gridsentry.stages.records import Arrival, Mark, Telemetry
@@ -48,17 +48,17 @@ def record_of(device, second, form):
 
 def packed(records):
     messages = [Message("topic", 0, at, encode(r), 1000 + at) for at, r in enumerate(records)]
-    return list(Packer(plan().site).pack("1", messages))
+    return list(Batcher(plan().site).pack("1", messages))
 
 
 @given(st.lists(SENT, min_size=1, max_size=60), st.sampled_from([1, 2]))
-def test_parcels_leave_a_concentrator_just_as_the_records_would(sent, partition):
+def test_batches_leave_a_concentrator_just_as_the_records_would(sent, partition):
     records = [record_of(*each) for each in sent]
     arrivals = [Arrival("1", record, 1000 + at) for at, record in enumerate(records)]
     ends = []
     for inputs in (
         arrivals,
-        [parcel or arrivals[run[0].offset] for run, parcel in packed(records)],
+        [batch or arrivals[run[0].offset] for run, batch in packed(records)],
     ):
         stage = Concentrator(plan(), partition)
         rejections = [out for each in inputs for out in stage.step(each)]
@@ -69,4 +69,4 @@ def test_parcels_leave_a_concentrator_just_as_the_records_would(sent, partition)
 def test_small_records_are_packed_up_to_any_other_record():
     forms = ["plain", "named", "plain", "narrow", "plain", "plain"]
     runs = packed([record_of(0, second, form) for second, form in enumerate(forms)])
-    assert [(len(run), bool(parcel)) for run, parcel in runs] == [(3, True), (1, False), (2, True)]
+    assert [(len(run), bool(batch)) for run, batch in runs] == [(3, True), (1, False), (2, True)]

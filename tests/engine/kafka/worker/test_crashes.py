@@ -20,8 +20,8 @@ def test_a_live_worker_goes_on_from_its_checkpoint_after_sigkill(broker, site, t
         return list(read_alarms(cluster, topics))
 
     def has_saved_the_alarm():
-        place = topics.place("fusion-state")
-        saved = read_tails(cluster, [place], lambda *_: True)[place]
+        partition = topics.partition("fusion-state")
+        saved = read_tails(cluster, [partition], lambda *_: True)[partition]
         checkpoint = latest_checkpoint("fusion-0", saved)
         return checkpoint and any(cause[2]["open"] for cause in checkpoint.stage["causes"])
 
@@ -36,4 +36,4 @@ def test_a_live_worker_goes_on_from_its_checkpoint_after_sigkill(broker, site, t
     assert [(a.state, a.episode) for a in alarms()] == [(a.state, first.episode) for a in expected]
     assert abs(alarms()[-1].time - expected[-1].time) <= 10 * 30_000_000
     # Starting over would have written the first alarm again.
-    assert cluster.ends([topics.place("alarms")])[topics.place("alarms")] == len(expected)
+    assert cluster.ends([topics.partition("alarms")])[topics.partition("alarms")] == len(expected)

@@ -27,7 +27,7 @@ class Bench:
         self.plan, self.recording = Plan(open_site(site)), bundled()[0].attacked
         self.cluster, self.topics = Cluster(broker), Topics(self.plan.settings)
         self.topics.create(self.cluster)
-        self.homes = [(self.topics.name("area-state"), 1), self.topics.place("fusion-state")]
+        self.homes = [(self.topics.name("area-state"), 1), self.topics.partition("fusion-state")]
 
     def workers(self, count=1, **options):
         return running_workers(self.plan, self.cluster, self.topics, count, **options)

@@ -12,15 +12,15 @@ from confluent_kafka import (
     Consumer,
     KafkaError,
     KafkaException,
-    TopicPartition,
 )
+from confluent_kafka import TopicPartition as KafkaPartition
 from confluent_kafka.admin import AdminClient
 
 from gridsentry.addresses import parse_address
 from gridsentry.engine.kafka.client.security import PREFIX, Security
 from gridsentry.errors import InputError, UnreachableError
 
-PATIENCE_SECONDS = 6.0
+TIMEOUT_SECONDS = 6.0
 
 # The client wants a group's name even when it joins none.
 NO_GROUP = "gridsentry-direct"
@@ -28,7 +28,7 @@ NO_GROUP = "gridsentry-direct"
 _client_log = logging.getLogger("librdkafka")
 _client_log.addHandler(logging.NullHandler())
 
-Place = tuple[str, int]
+TopicPartition = tuple[str, int]
 
 
 class Message(NamedTuple):
@@ -43,7 +43,7 @@ class Message(NamedTuple):
     stamped_by_broker: bool = False
 
     @property
-    def place(self) -> Place:
+    def topic_partition(self) -> TopicPartition:
         return self.topic, self.partition
 
 
@@ -83,10 +83,10 @@ class Cluster:
 
         return AdminClient({**self.client_settings, "error_cb": note})
 
-    def partition_counts(self, patience: float = PATIENCE_SECONDS) -> dict[str, int]:
+    def partition_counts(self, timeout: float = TIMEOUT_SECONDS) -> dict[str, int]:
         """For every topic. This is also how a command finds that the broker is not there."""
         try:
-            topics = self.admin.list_topics(timeout=patience).topics
+            topics = self.admin.list_topics(timeout=timeout).topics
         except KafkaException:
             self.admin.poll(0)
             raise InputError(self._why_no_answer()) from None
@@ -101,30 +101,41 @@ class Cluster:
             " settings, or start one with `gridsentry broker`."
         )
 
-    def ends(self, places: list[Place], patience: float = PATIENCE_SECONDS) -> dict[Place, int]:
+    def ends(
+        self, partitions: list[TopicPartition], timeout: float = TIMEOUT_SECONDS
+    ) -> dict[TopicPartition, int]:
         """The offset after each partition's last record, for those that answer."""
-        return self.offsets_at(places, OFFSET_END, patience)
+        return self.offsets_at(partitions, OFFSET_END, timeout)
 
-    def spans(self, places: list[Place]) -> dict[Place, range]:
+    def spans(self, partitions: list[TopicPartition]) -> dict[TopicPartition, range]:
         """The offsets that each partition holds. It waits for one that has no leader yet."""
-        deadline = time.monotonic() + 2 * PATIENCE_SECONDS
+        deadline = time.monotonic() + 2 * TIMEOUT_SECONDS
         while time.monotonic() < deadline:
-            starts, ends = self.offsets_at(places, OFFSET_BEGINNING, 2.0), self.ends(places, 2.0)
-            if len(starts) == len(ends) == len(places):
-                return {place: range(starts[place], ends[place]) for place in places}
+            starts, ends = (
+                self.offsets_at(partitions, OFFSET_BEGINNING, 2.0),
+                self.ends(partitions, 2.0),
+            )
+            if len(starts) == len(ends) == len(partitions):
+                return {
+                    partition: range(starts[partition], ends[partition]) for partition in partitions
+                }
             time.sleep(0.1)
-        raise UnreachableError(f"{self.address} does not serve {places[0][0]}. Is a broker down?")
+        raise UnreachableError(
+            f"{self.address} does not serve {partitions[0][0]}. Is a broker down?"
+        )
 
     @cached_property
     def _asker(self) -> Consumer:
         # The admin client's ListOffsets is refused for any partition whose leader has ever changed.
         return Consumer({**self.client_settings, "group.id": NO_GROUP})
 
-    def offsets_at(self, places: list[Place], which: int, patience: float) -> dict[Place, int]:
+    def offsets_at(
+        self, partitions: list[TopicPartition], which: int, timeout: float
+    ) -> dict[TopicPartition, int]:
         """`which` is a time in milliseconds, or one of the client's marks for the two ends."""
-        asker, wanted = self._asker, [TopicPartition(*place, which) for place in places]
+        asker, wanted = self._asker, [KafkaPartition(*partition, which) for partition in partitions]
         try:
-            answers = asker.offsets_for_times(wanted, patience) if wanted else []
+            answers = asker.offsets_for_times(wanted, timeout) if wanted else []
         except KafkaException:
             # It would go on believing for minutes that a topic is missing.
             vars(self).pop("_asker", None)

@@ -10,10 +10,10 @@ from confluent_kafka import (
     TIMESTAMP_LOG_APPEND_TIME,
     Consumer,
     KafkaError,
-    TopicPartition,
 )
+from confluent_kafka import TopicPartition as KafkaPartition
 
-from gridsentry.engine.kafka.client.cluster import NO_GROUP, Cluster, Message, Place
+from gridsentry.engine.kafka.client.cluster import NO_GROUP, Cluster, Message, TopicPartition
 from gridsentry.errors import InputError
 
 _log = logging.getLogger("gridsentry")
@@ -30,11 +30,11 @@ class Reader:
     """
 
     def __init__(
-        self, cluster: Cluster, offsets: Mapping[Place, int], *, exact: bool = False
+        self, cluster: Cluster, offsets: Mapping[TopicPartition, int], *, exact: bool = False
     ) -> None:
         self._offsets = dict(offsets)
         self._address, self._unreachable = cluster.address, False
-        self._paused = set[Place]()
+        self._paused = set[TopicPartition]()
         self._consumer = Consumer(
             {
                 **cluster.client_settings,
@@ -49,8 +49,8 @@ class Reader:
         )
         self._consumer.assign(
             [
-                TopicPartition(*place, offset if offset or exact else OFFSET_BEGINNING)
-                for place, offset in offsets.items()
+                KafkaPartition(*partition, offset if offset or exact else OFFSET_BEGINNING)
+                for partition, offset in offsets.items()
             ]
         )
 
@@ -59,9 +59,9 @@ class Reader:
             _log.warning("Lost touch with %s; trying again.", self._address)
         self._unreachable = True
 
-    def read(self, patience: float, most: int = 5000) -> list[Message]:
+    def read(self, timeout: float, most: int = 5000) -> list[Message]:
         """What has come, as soon as anything has."""
-        first = self._consumer.poll(patience)
+        first = self._consumer.poll(timeout)
         batch = [first, *self._consumer.consume(most - 1, 0)] if first is not None else []
         messages = [_message(raw) for raw in batch if not raw.error()]
         for raw in batch if len(messages) < len(batch) else ():
@@ -69,17 +69,17 @@ class Reader:
         self._unreachable = self._unreachable and not messages
         return messages
 
-    def positions(self) -> dict[Place, int]:
+    def positions(self) -> dict[TopicPartition, int]:
         """The next offsets. They also pass the markers that a transactional producer leaves."""
-        parts = self._consumer.position([TopicPartition(*place) for place in self._offsets])
+        parts = self._consumer.position([KafkaPartition(*partition) for partition in self._offsets])
         return self._offsets | {(p.topic, p.partition): p.offset for p in parts if p.offset >= 0}
 
-    def read_only(self, places: set[Place]) -> None:
+    def read_only(self, partitions: set[TopicPartition]) -> None:
         """Hold the other partitions back."""
-        if (paused := self._offsets.keys() - places) == self._paused:
+        if (paused := self._offsets.keys() - partitions) == self._paused:
             return
-        self._consumer.pause([TopicPartition(*place) for place in paused - self._paused])
-        self._consumer.resume([TopicPartition(*place) for place in self._paused - paused])
+        self._consumer.pause([KafkaPartition(*partition) for partition in paused - self._paused])
+        self._consumer.resume([KafkaPartition(*partition) for partition in self._paused - paused])
         self._paused = paused
 
     def close(self) -> None:
@@ -98,12 +98,12 @@ def _raise_if_lasting(raw: Any) -> None:
 
 def _message(raw: Any) -> Message:
     kind, stamp = raw.timestamp()
-    place, by_broker = (raw.topic(), raw.partition()), kind == TIMESTAMP_LOG_APPEND_TIME
-    return Message(*place, raw.offset(), raw.value(), stamp * 1000, raw.key(), by_broker)
+    partition, by_broker = (raw.topic(), raw.partition()), kind == TIMESTAMP_LOG_APPEND_TIME
+    return Message(*partition, raw.offset(), raw.value(), stamp * 1000, raw.key(), by_broker)
 
 
 @contextmanager
-def reading(cluster: Cluster, offsets: Mapping[Place, int]) -> Iterator[Reader]:
+def reading(cluster: Cluster, offsets: Mapping[TopicPartition, int]) -> Iterator[Reader]:
     reader = Reader(cluster, offsets)
     try:
         yield reader

@@ -15,7 +15,7 @@ from gridsentry.errors import InputError
 
 # A given token is read again this often, since its file may have been replaced.
 _GIVEN_SECONDS = 60.0
-_PATIENCE_SECONDS = 10.0
+_TIMEOUT_SECONDS = 10.0
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -60,7 +60,7 @@ class Tokens:
         request = urllib.request.Request(self._url, urlencode(form).encode(), headers)
         try:
             opener = urllib.request.build_opener(_NoRedirects)
-            with opener.open(request, timeout=_PATIENCE_SECONDS) as answer:
+            with opener.open(request, timeout=_TIMEOUT_SECONDS) as answer:
                 fields = json.load(answer)
             return str(fields["access_token"]), float(fields.get("expires_in", _GIVEN_SECONDS))
         except urllib.error.HTTPError as error:

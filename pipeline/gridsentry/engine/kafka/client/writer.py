@@ -11,7 +11,7 @@ from confluent_kafka import (
     Producer,
 )
 
-from gridsentry.engine.kafka.client.cluster import Cluster, Message, Place
+from gridsentry.engine.kafka.client.cluster import Cluster, Message, TopicPartition
 from gridsentry.errors import GridSentryError
 
 
@@ -24,19 +24,19 @@ class Writer:
     def __init__(
         self,
         cluster: Cluster,
-        patience: float = 300.0,
+        timeout: float = 300.0,
         on_written: Callable[[Message], None] | None = None,
     ) -> None:
         self._address, self._on_written = cluster.address, on_written
         self._failure: object = None
-        self._sent, self._written = Counter[Place](), Counter[Place]()
+        self._sent, self._written = Counter[TopicPartition](), Counter[TopicPartition]()
         self._producer = Producer(
             {
                 **cluster.client_settings,
                 "enable.idempotence": True,
                 "acks": "all",
                 "linger.ms": 0 if on_written else 1,
-                "message.timeout.ms": int(patience * 1000),
+                "message.timeout.ms": int(timeout * 1000),
                 "queue.buffering.max.kbytes": 65536,
                 "delivery.report.only.error": on_written is None,
                 "on_delivery": self._hear,
@@ -56,31 +56,31 @@ class Writer:
         if self._failure:
             raise GridSentryError(f"{self._address} did not take a record for {self._failure}")
 
-    def send(self, place: Place, key: str, value: bytes, headers: Any = None) -> None:
+    def send(self, partition: TopicPartition, key: str, value: bytes, headers: Any = None) -> None:
         while True:
             self._check()
             try:
-                self._producer.produce(place[0], value, key, place[1], headers=headers)
-                self._sent[place] += 1
+                self._producer.produce(partition[0], value, key, partition[1], headers=headers)
+                self._sent[partition] += 1
                 return
             except BufferError:
                 self._producer.poll(0.05)
             except KafkaException as error:
-                self._failure = f"{place[0]}: {error.args[0].str()}"
+                self._failure = f"{partition[0]}: {error.args[0].str()}"
 
     def receipt(self) -> Callable[[], bool]:
         """With `on_written`: a test of whether all sent so far is written, whatever comes later."""
         sent = self._sent.copy()
-        return lambda: all(self._written[place] >= count for place, count in sent.items())
+        return lambda: all(self._written[partition] >= count for partition, count in sent.items())
 
-    def attend(self, patience: float = 0.0) -> None:
+    def attend(self, timeout: float = 0.0) -> None:
         """For a sender that seldom flushes: hear what has become of its records."""
         with self._noting_failure():
-            self._producer.poll(patience)
+            self._producer.poll(timeout)
 
-    def flush(self, patience: float = float("inf")) -> bool:
+    def flush(self, timeout: float = float("inf")) -> bool:
         """Whether all that was sent has been delivered in that many seconds."""
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + timeout
         with self._noting_failure():
             while (left := self._producer.flush(0.2)) and time.monotonic() < deadline:
                 self._check()

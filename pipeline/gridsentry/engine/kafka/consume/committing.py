@@ -6,9 +6,10 @@ import time
 from contextlib import suppress
 from typing import NamedTuple
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException
+from confluent_kafka import TopicPartition as KafkaPartition
 
-from gridsentry.engine.kafka.client.cluster import PATIENCE_SECONDS, Cluster, Place
+from gridsentry.engine.kafka.client.cluster import TIMEOUT_SECONDS, Cluster, TopicPartition
 from gridsentry.engine.kafka.wire.codec import UndecodableError, decode
 from gridsentry.errors import GridSentryError, UnreachableError
 from gridsentry.stages.alarm import Alarm
@@ -21,7 +22,7 @@ _RETRY_SECONDS = 5.0
 _log = logging.getLogger("gridsentry")
 
 
-class Bookmark(NamedTuple):
+class CommittedOffset(NamedTuple):
     """The first offset not yet dealt with, and a short text that is kept with it."""
 
     offset: int
@@ -36,24 +37,26 @@ class Entry(NamedTuple):
     fault: str = ""
 
 
-def wait_for_topic(cluster: Cluster, place: Place, stop: threading.Event) -> range | None:
+def wait_for_topic(
+    cluster: Cluster, partition: TopicPartition, stop: threading.Event
+) -> range | None:
     """The offsets that it holds, or None if stopped. A reader has no right to make a topic."""
-    if place[0] not in cluster.partition_counts():
-        _log.info("Waiting for the topic %s, which a worker makes.", place[0])
+    if partition[0] not in cluster.partition_counts():
+        _log.info("Waiting for the topic %s, which a worker makes.", partition[0])
     while True:
         with suppress(GridSentryError):
-            if place[0] in cluster.partition_counts():
-                return cluster.spans([place])[place]
+            if partition[0] in cluster.partition_counts():
+                return cluster.spans([partition])[partition]
         if stop.wait(1.0):
             return None
 
 
 class CommittingReader:
-    """Reads from the oldest record, wherever the bookmark is. It never joins its group."""
+    """Reads from the oldest record, wherever the committed is. It never joins its group."""
 
-    def __init__(self, cluster: Cluster, place: Place, group: str) -> None:
-        self._place, self._group = place, group
-        self._saved: Bookmark | None = None
+    def __init__(self, cluster: Cluster, partition: TopicPartition, group: str) -> None:
+        self._place, self._group = partition, group
+        self._saved: CommittedOffset | None = None
         self._tried, self._failing, self._unreachable = 0.0, False, False
         self._consumer = Consumer(
             {
@@ -63,29 +66,29 @@ class CommittingReader:
                 "auto.offset.reset": "earliest",
                 "queued.max.messages.kbytes": 4096,
                 # These two bound how long a commit waits for a broker that is down.
-                "session.timeout.ms": int(PATIENCE_SECONDS * 1000),
-                "socket.timeout.ms": int(PATIENCE_SECONDS * 1000),
+                "session.timeout.ms": int(TIMEOUT_SECONDS * 1000),
+                "socket.timeout.ms": int(TIMEOUT_SECONDS * 1000),
                 "error_cb": self._note_error,
             }
         )
-        self._consumer.assign([TopicPartition(*place, OFFSET_BEGINNING)])
+        self._consumer.assign([KafkaPartition(*partition, OFFSET_BEGINNING)])
 
     def _note_error(self, error: object) -> None:
         if not self._unreachable:
             _log.warning("%s: trouble with Kafka; trying again. %s", self._group, error)
         self._unreachable = True
 
-    def committed(self) -> Bookmark | None:
+    def committed(self) -> CommittedOffset | None:
         try:
-            (found,) = self._consumer.committed([TopicPartition(*self._place)], PATIENCE_SECONDS)
+            (found,) = self._consumer.committed([KafkaPartition(*self._place)], TIMEOUT_SECONDS)
             if found.error:
                 raise KafkaException(found.error)
         except KafkaException as error:
             raise UnreachableError(f"its offset cannot be read: {error.args[0].str()}") from None
-        return Bookmark(found.offset, found.metadata or "") if found.offset >= 0 else None
+        return CommittedOffset(found.offset, found.metadata or "") if found.offset >= 0 else None
 
-    def read(self, patience: float) -> Entry | None:
-        raw = self._consumer.poll(patience)
+    def read(self, timeout: float) -> Entry | None:
+        raw = self._consumer.poll(timeout)
         if raw is None:
             return None
         if raw.error():
@@ -94,19 +97,19 @@ class CommittingReader:
         self._unreachable = False
         return _entry(raw.offset(), raw.value())
 
-    def commit(self, bookmark: Bookmark, *, last: bool = False) -> None:
+    def commit(self, committed: CommittedOffset, *, last: bool = False) -> None:
         """Call it often: it asks Kafka only when due, and a later call makes up for a failure."""
         waited = time.monotonic() - self._tried
         if self._failing and waited < _RETRY_SECONDS and not last:
             return
-        if not self._failing and bookmark == self._saved and waited < _RENEW_SECONDS:
+        if not self._failing and committed == self._saved and waited < _RENEW_SECONDS:
             return
         try:
-            offsets = [TopicPartition(*self._place, *bookmark)]
+            offsets = [KafkaPartition(*self._place, *committed)]
             (answer,) = self._consumer.commit(offsets=offsets, asynchronous=False)
             if answer.error:
                 raise KafkaException(answer.error)
-            self._saved, self._failing = bookmark, False
+            self._saved, self._failing = committed, False
         except KafkaException as error:
             if not self._failing:
                 why = error.args[0].str()

@@ -6,7 +6,7 @@ from typing import Any
 
 from confluent_kafka import KafkaException
 
-from gridsentry.engine.kafka.client.cluster import PATIENCE_SECONDS, Cluster, Place
+from gridsentry.engine.kafka.client.cluster import TIMEOUT_SECONDS, Cluster, TopicPartition
 from gridsentry.engine.kafka.state.progress import read_progress
 from gridsentry.engine.kafka.state.tasks import AREA, CONCENTRATOR, FUSION, task_name
 from gridsentry.engine.kafka.wire.topics import Topics
@@ -51,25 +51,29 @@ def read_status(cluster: Cluster, topics: Topics, open_alarms: list[Alarm]) -> l
             f"{cluster.address} has no topic {topics.name('progress')}, so no worker has run this"
             " site there. Start one with `gridsentry worker`."
         )
-    areas, levels = [SITE_WIDE, *topics.areas], topics.place("levels")
+    areas, levels = [SITE_WIDE, *topics.areas], topics.partition("levels")
     tasks = [task_name(kind, at) for at in range(1, len(areas)) for kind in (CONCENTRATOR, AREA)]
     progress, owners = (
         read_progress(cluster, topics, [*tasks, task_name(FUSION)]),
         _owners(cluster, topics),
     )
     frames = [(topics.name("frames"), partition) for partition in range(len(areas))]
-    telemetry = [topics.place("telemetry", area) for area in topics.areas]
+    telemetry = [topics.partition("telemetry", area) for area in topics.areas]
     spans = cluster.spans([*frames, *telemetry, levels])
 
-    def lag(task: str, places: list[Place]) -> int:
+    def lag(task: str, partitions: list[TopicPartition]) -> int:
         offsets = progress[task].offsets if task in progress else {}
-        return sum(len(spans[p][max(offsets.get(p[0], 0) - spans[p].start, 0) :]) for p in places)
+        return sum(
+            len(spans[p][max(offsets.get(p[0], 0) - spans[p].start, 0) :]) for p in partitions
+        )
 
-    def row(area: str, task: str, place: Place, upstream: int, count: int) -> AreaStatus:
+    def row(
+        area: str, task: str, partition: TopicPartition, upstream: int, count: int
+    ) -> AreaStatus:
         known = progress.get(task)
         last, missing, plan = (known.last_scan, known.missing, known.plan) if known else (None,) * 3
-        behind = upstream + lag(task, [place])
-        return AreaStatus(area, owners.get(place), behind, last, missing, count, plan)
+        behind = upstream + lag(task, [partition])
+        return AreaStatus(area, owners.get(partition), behind, last, missing, count, plan)
 
     rows = []
     for at, area in enumerate(areas):
@@ -82,9 +86,9 @@ def read_status(cluster: Cluster, topics: Topics, open_alarms: list[Alarm]) -> l
     return [*rows, row(f"({FUSION})", task_name(FUSION), levels, 0, len(open_alarms))]
 
 
-def _owners(cluster: Cluster, topics: Topics) -> dict[Place, str]:
+def _owners(cluster: Cluster, topics: Topics) -> dict[TopicPartition, str]:
     name = topics.name("workers")
-    answer = cluster.admin.describe_consumer_groups([name], request_timeout=PATIENCE_SECONDS)[name]
+    answer = cluster.admin.describe_consumer_groups([name], request_timeout=TIMEOUT_SECONDS)[name]
     try:
         members = answer.result().members
     except KafkaException:

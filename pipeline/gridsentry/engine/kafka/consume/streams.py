@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 from gridsentry.detect.base import Command
 from gridsentry.engine.feed import Batch, Feed
-from gridsentry.engine.kafka.client.cluster import PATIENCE_SECONDS, Cluster
+from gridsentry.engine.kafka.client.cluster import TIMEOUT_SECONDS, Cluster
 from gridsentry.engine.kafka.client.reader import reading
 from gridsentry.engine.kafka.client.writer import Writer
 from gridsentry.engine.kafka.consume.committing import wait_for_topic
@@ -19,7 +19,7 @@ from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Record, Rejected
 
 _IDS_REMEMBERED = 100_000
-_PUBLISH_PATIENCE_SECONDS = 60.0
+_PUBLISH_TIMEOUT_SECONDS = 60.0
 _log = logging.getLogger("gridsentry")
 
 
@@ -31,7 +31,7 @@ def publish(
 ) -> int:
     """Send a feed, and give the number of records once all are delivered."""
     topics.create(cluster, "telemetry")
-    writer, sent = Writer(cluster, _PUBLISH_PATIENCE_SECONDS), 0
+    writer, sent = Writer(cluster, _PUBLISH_TIMEOUT_SECONDS), 0
     try:
         for batch, done in batches:
             for arrival in batch:
@@ -53,8 +53,8 @@ def obeying(
         yield from batches
         return
     topics.create(cluster, "commands")
-    place = topics.place("commands")
-    with reading(cluster, {place: cluster.spans([place])[place].stop}) as reader:
+    partition = topics.partition("commands")
+    with reading(cluster, {partition: cluster.spans([partition])[partition].stop}) as reader:
         for batch in batches:
             yield batch
             feed.obey(decoded(message, Command) for message in reader.read(0))
@@ -66,32 +66,36 @@ def read_topics(
     keys: Sequence[str],
     *,
     follow: bool = False,
-    patience: float = 0.1,
+    timeout: float = 0.1,
 ) -> Generator[list[Any], None, None]:
     """Batches of records from the oldest on, without repeated alarms.
 
-    When following, an empty batch comes after `patience` seconds, so that the caller keeps control.
+    When following, an empty batch comes after `timeout` seconds, so that the caller keeps control.
     """
-    places, seen = [topics.place(key) for key in keys], OrderedDict[str, None]()
-    for place in places if follow else ():
-        wait_for_topic(cluster, place, threading.Event())
+    partitions, seen = [topics.partition(key) for key in keys], OrderedDict[str, None]()
+    for partition in partitions if follow else ():
+        wait_for_topic(cluster, partition, threading.Event())
     existing = cluster.partition_counts()
-    places = [place for place in places if place[0] in existing]
-    with reading(cluster, dict.fromkeys(places, 0)) as reader:
-        ends = {p: span.stop for p, span in cluster.spans([] if follow else places).items() if span}
+    partitions = [partition for partition in partitions if partition[0] in existing]
+    with reading(cluster, dict.fromkeys(partitions, 0)) as reader:
+        ends = {
+            p: span.stop for p, span in cluster.spans([] if follow else partitions).items() if span
+        }
         idle = 0.0
         while follow or ends:
-            messages, batch = reader.read(patience), []
-            idle = 0.0 if messages else idle + patience
-            if ends and idle > 2 * PATIENCE_SECONDS:
+            messages, batch = reader.read(timeout), []
+            idle = 0.0 if messages else idle + timeout
+            if ends and idle > 2 * TIMEOUT_SECONDS:
                 raise GridSentryError(f"{cluster.address} has stopped answering.")
             for message in messages:
-                place = message.place
-                if message.offset + 1 >= ends.get(place, 0):
-                    ends.pop(place, None)
+                partition = message.topic_partition
+                if message.offset + 1 >= ends.get(partition, 0):
+                    ends.pop(partition, None)
                 record = decoded(message, *get_args(Record))
-                if isinstance(record, Rejected) and place != topics.place("rejected"):
-                    _log.warning("Skipped %s at %d: %s.", place[0], message.offset, record.reason)
+                if isinstance(record, Rejected) and partition != topics.partition("rejected"):
+                    _log.warning(
+                        "Skipped %s at %d: %s.", partition[0], message.offset, record.reason
+                    )
                 elif not isinstance(record, Alarm) or _is_new(record.id, seen):
                     batch.append(record)
             yield batch

@@ -7,7 +7,7 @@ from contextlib import closing
 from typing import Any, NamedTuple, get_args
 
 from gridsentry.detect.base import Trace
-from gridsentry.engine.kafka.client.cluster import PATIENCE_SECONDS, Cluster, Message, Place
+from gridsentry.engine.kafka.client.cluster import TIMEOUT_SECONDS, Cluster, Message, TopicPartition
 from gridsentry.engine.kafka.client.reader import reading
 from gridsentry.engine.kafka.client.writer import Writer
 from gridsentry.engine.kafka.state.progress import read_progress
@@ -19,7 +19,7 @@ from gridsentry.stages.records import Acknowledgement, Record
 # How many of each topic's last records are read at the start. None means all.
 _TAILS = {"alarms": None, "acknowledgements": None, "levels": 5000, "windows": 256, "progress": 1}
 _PROBE_SECONDS = 2.0
-_PROBE_PATIENCE_SECONDS = 4.0
+_PROBE_TIMEOUT_SECONDS = 4.0
 _MOST_SCANS_RECALLED = 4000
 _RECORDS_BEFORE_ONSET = 128
 
@@ -36,8 +36,8 @@ class Watch:
 
     def __init__(self, cluster: Cluster, topics: Topics) -> None:
         self._cluster, self._topics = cluster, topics
-        self._tails = {topics.place(key): tail for key, tail in _TAILS.items()}
-        self._offsets: dict[Place, int] = {}
+        self._tails = {topics.partition(key): tail for key, tail in _TAILS.items()}
+        self._offsets: dict[TopicPartition, int] = {}
 
     def follow(self, is_wanted: Callable[[], bool]) -> Iterator[News]:
         """It outlasts the broker's absence, and then goes on from where it was."""
@@ -49,15 +49,17 @@ class Watch:
                 time.sleep(1.0)
 
     def _follow_while_in_touch(self, is_wanted: Callable[[], bool]) -> Iterator[News]:
-        cluster, places = self._cluster, list(self._tails)
-        existing = cluster.partition_counts(_PROBE_PATIENCE_SECONDS)
-        if missing := [topic for topic, _ in places if topic not in existing]:
+        cluster, partitions = self._cluster, list(self._tails)
+        existing = cluster.partition_counts(_PROBE_TIMEOUT_SECONDS)
+        if missing := [topic for topic, _ in partitions if topic not in existing]:
             raise GridSentryError(
                 f"{cluster.address} has no topic {missing[0]} that this account may read."
                 " A worker makes the topics when it starts."
             )
-        spans, loading = cluster.spans(places), "Reading the alarms so far."
-        self._offsets = {place: self._start(place, span) for place, span in spans.items()}
+        spans, loading = cluster.spans(partitions), "Reading the alarms so far."
+        self._offsets = {
+            partition: self._start(partition, span) for partition, span in spans.items()
+        }
         # A dead worker's last word may lie far behind the living ones'.
         tasks = [
             task_name(FUSION),
@@ -69,17 +71,19 @@ class Watch:
             while is_wanted():
                 records = [(decoded(m, *get_args(Record)), m.clock) for m in reader.read(0.2)]
                 self._offsets = reader.positions()
-                behind = any(self._offsets[place] < span.stop for place, span in spans.items())
+                behind = any(
+                    self._offsets[partition] < span.stop for partition, span in spans.items()
+                )
                 yield News(records, loading if behind else "")
                 if time.monotonic() > probed + _PROBE_SECONDS:
-                    if len(cluster.ends(places, _PROBE_PATIENCE_SECONDS)) < len(places):
+                    if len(cluster.ends(partitions, _PROBE_TIMEOUT_SECONDS)) < len(partitions):
                         raise UnreachableError(f"No Kafka broker answers at {cluster.address}.")
                     probed = time.monotonic()
 
-    def _start(self, place: Place, span: range) -> int:
-        tail, reached = self._tails[place], self._offsets.get(place, 0)
+    def _start(self, partition: TopicPartition, span: range) -> int:
+        tail, reached = self._tails[partition], self._offsets.get(partition, 0)
         first = span.start if tail is None else max(span.start, span.stop - tail)
-        # A topic that ends before our place has been made anew.
+        # A topic that ends before our offset has been made anew.
         return max(first, reached) if reached <= span.stop else first
 
     def recall(self, meters: Collection[str], onset: int, written: tuple[int, int]) -> list[Trace]:
@@ -99,23 +103,23 @@ class Watch:
 
     def _windows(self, start: int, end: int) -> Generator[Message, None, None]:
         """As many of the records written between these times as come in a few seconds."""
-        cluster, place = self._cluster, self._topics.place("windows")
-        stop = cluster.spans([place])[place].stop
-        since = cluster.offsets_at([place], max(start // 1000, 0), PATIENCE_SECONDS)
-        first = since.get(place, stop)
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        with reading(cluster, {place: first}) as reader:
-            while reader.positions()[place] < stop and time.monotonic() < deadline:
+        cluster, partition = self._cluster, self._topics.partition("windows")
+        stop = cluster.spans([partition])[partition].stop
+        since = cluster.offsets_at([partition], max(start // 1000, 0), TIMEOUT_SECONDS)
+        first = since.get(partition, stop)
+        deadline = time.monotonic() + TIMEOUT_SECONDS
+        with reading(cluster, {partition: first}) as reader:
+            while reader.positions()[partition] < stop and time.monotonic() < deadline:
                 for message in reader.read(0.1):
                     if message.clock > end:
                         return
                     yield message
-            if first == reader.positions()[place] < stop:
+            if first == reader.positions()[partition] < stop:
                 raise UnreachableError(f"{cluster.address} has stopped answering.")
 
     def keep(self, note: Acknowledgement) -> None:
         """Returns only when the broker has it."""
-        writer = Writer(self._cluster, PATIENCE_SECONDS)
+        writer = Writer(self._cluster, TIMEOUT_SECONDS)
         self._topics.write(writer, note)
-        if not writer.flush(PATIENCE_SECONDS + 1):
+        if not writer.flush(TIMEOUT_SECONDS + 1):
             raise UnreachableError(f"{self._cluster.address} did not answer.")

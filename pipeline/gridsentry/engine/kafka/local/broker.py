@@ -124,7 +124,7 @@ class LocalBroker:
         deadline = time.monotonic() + _START_SECONDS
         while self.process and self.process.poll() is None and time.monotonic() < deadline:
             try:
-                Cluster(self.address).partition_counts(patience=0.5)
+                Cluster(self.address).partition_counts(timeout=0.5)
             except InputError:
                 continue
             return

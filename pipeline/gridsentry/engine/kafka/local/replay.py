@@ -34,7 +34,7 @@ def replay_on_kafka(
     try:
         topics.create(cluster)
         writer, batches = Writer(cluster), Feed(plan.site, readings).replay(speed=speed)
-        output = read_topics(cluster, topics, ["alarms"], follow=True, patience=0.01)
+        output = read_topics(cluster, topics, ["alarms"], follow=True, timeout=0.01)
         with (
             running_workers(plan, cluster, topics, worker_count, replay=True) as workers,
             closing(output),

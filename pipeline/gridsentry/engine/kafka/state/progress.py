@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gridsentry.engine.kafka.client.cluster import Cluster, Message, Place
+from gridsentry.engine.kafka.client.cluster import Cluster, Message, TopicPartition
 from gridsentry.engine.kafka.client.tails import Latest, read_tails
 from gridsentry.engine.kafka.state.tasks import Task, decoded
 from gridsentry.engine.kafka.wire.topics import Topics
@@ -31,10 +31,10 @@ def progress_of(task: Task[Any], worker: str, plan: str) -> Progress:
 def read_progress(cluster: Cluster, topics: Topics, tasks: list[str]) -> dict[str, Progress]:
     """The latest of each of these tasks that has ever run, and perhaps of others."""
 
-    def enough(_: Place, latest: Latest) -> bool:
+    def enough(_: TopicPartition, latest: Latest) -> bool:
         return all(task in latest for task in tasks)
 
-    place = topics.place("progress")
-    latest = read_tails(cluster, [place], enough, _RECORDS_A_TASK * len(tasks))[place]
-    records = (decoded(Message(*place, 0, value), Progress) for value in latest.values())
+    partition = topics.partition("progress")
+    latest = read_tails(cluster, [partition], enough, _RECORDS_A_TASK * len(tasks))[partition]
+    records = (decoded(Message(*partition, 0, value), Progress) for value in latest.values())
     return {record.task: record for record in records if isinstance(record, Progress)}

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from gridsentry.engine.kafka.client.cluster import Cluster, Place
+from gridsentry.engine.kafka.client.cluster import Cluster, TopicPartition
 from gridsentry.engine.kafka.client.tails import Latest, read_tails
 from gridsentry.engine.kafka.state.checkpoints import latest_checkpoint
 from gridsentry.engine.kafka.state.progress import read_progress
@@ -31,32 +31,34 @@ class Recovery:
         self._plan, self._cluster, self._topics = plan, cluster, topics
         self._write, self._replay = write, replay
 
-    def roles(self, assigned: Iterable[Place]) -> list[Role]:
+    def roles(self, assigned: Iterable[TopicPartition]) -> list[Role]:
         """Whoever has a partition of the frames also concentrates for it."""
         topics, roles = self._topics, []
-        for place in sorted(assigned):
-            if place == topics.place("levels"):
-                roles.append(Role(FUSION, "", topics.place("fusion-state"), {place: ""}))
-            elif lanes := self._plan.lanes_on(place[1]):
-                area, home = lanes[0].area, (topics.name("area-state"), place[1])
-                inputs, areas = topics.inputs_of(place[1]), self._plan.settings.areas
+        for partition in sorted(assigned):
+            if partition == topics.partition("levels"):
+                roles.append(Role(FUSION, "", topics.partition("fusion-state"), {partition: ""}))
+            elif lanes := self._plan.lanes_on(partition[1]):
+                area, home = lanes[0].area, (topics.name("area-state"), partition[1])
+                inputs, areas = topics.inputs_of(partition[1]), self._plan.settings.areas
                 sources = {
                     inputs[source]: source if source in areas else area
-                    for source in sources_of(self._plan, place[1])
+                    for source in sources_of(self._plan, partition[1])
                 }
                 roles += [Role(CONCENTRATOR, area, home, sources)]
-                roles += [Role(AREA, area, home, {place: area})]
+                roles += [Role(AREA, area, home, {partition: area})]
         return roles
 
     def resume(self, roles: list[Role]) -> list[Task[Any]]:
-        def enough(home: Place, saved: Latest) -> bool:
+        def enough(home: TopicPartition, saved: Latest) -> bool:
             return all(latest_checkpoint(role.name, saved) for role in roles if role.home == home)
 
         saved = read_tails(self._cluster, sorted({role.home for role in roles}), enough)
-        spans = self._cluster.spans(sorted({place for role in roles for place in role.sources}))
+        spans = self._cluster.spans(
+            sorted({partition for role in roles for partition in role.sources})
+        )
         return [self._resume(role, saved[role.home], spans) for role in roles]
 
-    def _resume(self, role: Role, saved: Latest, spans: dict[Place, range]) -> Task[Any]:
+    def _resume(self, role: Role, saved: Latest, spans: dict[TopicPartition, range]) -> Task[Any]:
         offsets_from = partial(_offsets, role, spans)
         if checkpoint := latest_checkpoint(role.name, saved):
             offsets = offsets_from(checkpoint.offsets)
@@ -78,7 +80,7 @@ class Recovery:
             task.report(role.area, f"checkpoint {role.name}", summary)
         return task
 
-    def _stage(self, role: Role, offsets: dict[Place, int]) -> Stage:
+    def _stage(self, role: Role, offsets: dict[TopicPartition, int]) -> Stage:
         if role.kind == CONCENTRATOR:
             return Concentrator(self._plan, role.home[1], replay=self._replay)
         if role.kind == AREA:
@@ -92,9 +94,9 @@ def _is_spoilt(role: Role, saved: Latest) -> bool:
 
 
 def _offsets(
-    role: Role, spans: dict[Place, range], known: dict[str, int] | None
-) -> dict[Place, int]:
+    role: Role, spans: dict[TopicPartition, range], known: dict[str, int] | None
+) -> dict[TopicPartition, int]:
     """A new task starts at the oldest record. One that gains a source must not go back in time."""
     if known is None:
-        return {place: spans[place].start for place in role.sources}
-    return {place: known.get(place[0], spans[place].stop) for place in role.sources}
+        return {partition: spans[partition].start for partition in role.sources}
+    return {partition: known.get(partition[0], spans[partition].stop) for partition in role.sources}

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from gridsentry.engine.kafka.client.cluster import Message, Place
+from gridsentry.engine.kafka.client.cluster import Message, TopicPartition
 from gridsentry.engine.kafka.state.checkpoints import Checkpoint
 from gridsentry.engine.kafka.wire.codec import UndecodableError, decode
 from gridsentry.stages.records import Incident, Record, Rejected, Stage
@@ -40,7 +40,7 @@ def decoded(message: Message, *expected: type) -> Any:
 
 def _rejection(rejected: Rejected, message: Message) -> Rejected:
     value = (message.value or b"")[:_REJECTED_BYTES]
-    return Rejected(rejected.reason, *message.place, message.offset, value)
+    return Rejected(rejected.reason, *message.topic_partition, message.offset, value)
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class Role:
 
     kind: str
     area: str
-    home: Place
-    sources: Mapping[Place, str]
+    home: TopicPartition
+    sources: Mapping[TopicPartition, str]
 
     @property
     def name(self) -> str:
@@ -62,7 +62,7 @@ class Task(Generic[_Stage]):
         self,
         role: Role,
         stage: _Stage,
-        offsets: dict[Place, int],
+        offsets: dict[TopicPartition, int],
         write: Callable[[Record], None],
         saves: int = 0,
     ) -> None:
@@ -74,10 +74,10 @@ class Task(Generic[_Stage]):
 
     def take(self, messages: Sequence[Message], record: Any) -> None:
         """Step on these messages' record, unless they were seen. None only moves the offset."""
-        place, offset = messages[-1].place, messages[-1].offset
-        if offset < self.offsets[place]:
+        partition, offset = messages[-1].topic_partition, messages[-1].offset
+        if offset < self.offsets[partition]:
             return
-        self.offsets[place], self._changed = offset + 1, True
+        self.offsets[partition], self._changed = offset + 1, True
         if record is None:
             return
         self.counts["read"] += len(messages)
@@ -94,16 +94,16 @@ class Task(Generic[_Stage]):
         self.counts["rejected" if isinstance(output, Rejected) else "written"] += 1
         self._write(output)
 
-    def confine(self, place: Place, span: range) -> None:
+    def confine(self, partition: TopicPartition, span: range) -> None:
         """Go on from the oldest record if the next one is no longer on the broker."""
-        offset, topic = self.offsets[place], place[0]
+        offset, topic = self.offsets[partition], partition[0]
         if span.start <= offset <= span.stop:
             return
         summary = f"{span.start - offset:,} records of {topic} were deleted before they were read"
         if offset > span.stop:
             summary = f"{topic} has lost its latest records, or was made anew"
-        self.report(self.role.sources[place], f"lost {topic}", summary)
-        self.offsets[place], self._changed = span.start, True
+        self.report(self.role.sources[partition], f"lost {topic}", summary)
+        self.offsets[partition], self._changed = span.start, True
 
     def report(self, area: str, cause: str, summary: str) -> None:
         _log.warning("%s.", summary)

@@ -11,7 +11,7 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
-from gridsentry.engine.kafka.client.cluster import NO_GROUP, PATIENCE_SECONDS, Cluster
+from gridsentry.engine.kafka.client.cluster import NO_GROUP, TIMEOUT_SECONDS, Cluster
 from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.errors import GridSentryError, InputError, did_you_mean
 
@@ -80,6 +80,6 @@ def apply_grants(cluster: Cluster, wanted: list[Grant]) -> None:
         )
         for grant in dict.fromkeys(wanted)
     ]
-    for answer in cluster.admin.create_acls(bindings, request_timeout=PATIENCE_SECONDS).values():
+    for answer in cluster.admin.create_acls(bindings, request_timeout=TIMEOUT_SECONDS).values():
         if error := answer.exception():
             raise GridSentryError(f"{cluster.address} did not take the ACLs: {error.args[0].str()}")

@@ -9,7 +9,7 @@ from confluent_kafka import KafkaError
 from confluent_kafka.admin import NewPartitions, NewTopic
 
 from gridsentry.detect.base import Command, Estimate, Trace
-from gridsentry.engine.kafka.client.cluster import PATIENCE_SECONDS, Cluster, Place
+from gridsentry.engine.kafka.client.cluster import TIMEOUT_SECONDS, Cluster, TopicPartition
 from gridsentry.engine.kafka.client.writer import Writer
 from gridsentry.engine.kafka.wire.codec import encode
 from gridsentry.errors import GridSentryError, InputError
@@ -61,13 +61,13 @@ class Topics:
     def name(self, key: str, area: str = "") -> str:
         return ".".join(filter(None, (self._prefix, key, area)))
 
-    def place(self, key: str, area: str = "") -> Place:
+    def partition(self, key: str, area: str = "") -> TopicPartition:
         """Of a topic with one partition."""
         return self.name(key, area), 0
 
-    def inputs_of(self, partition: int) -> dict[str, Place]:
+    def inputs_of(self, partition: int) -> dict[str, TopicPartition]:
         """Where each source that a concentrator may name is."""
-        telemetry = {area: self.place("telemetry", area) for area in self.areas}
+        telemetry = {area: self.partition("telemetry", area) for area in self.areas}
         return {**telemetry, borders_of(partition): (self.name("borders"), partition)}
 
     def all(self) -> list[Topic]:
@@ -127,10 +127,10 @@ class Topics:
 
     def delete(self, cluster: Cluster) -> None:
         """The topics and the workers' group."""
-        names, patience = [topic.name for topic in self.all()], PATIENCE_SECONDS
+        names, timeout = [topic.name for topic in self.all()], TIMEOUT_SECONDS
         for answers in (
-            cluster.admin.delete_topics(names, request_timeout=patience),
-            cluster.admin.delete_consumer_groups([self.name("workers")], request_timeout=patience),
+            cluster.admin.delete_topics(names, request_timeout=timeout),
+            cluster.admin.delete_consumer_groups([self.name("workers")], request_timeout=timeout),
         ):
             for answer in answers.values():
                 answer.exception()
@@ -138,37 +138,37 @@ class Topics:
     def publish(self, writer: Writer, arrival: Arrival) -> None:
         record = arrival.record
         key = record.device if isinstance(record, Telemetry) else ""
-        writer.send(self.place("telemetry", arrival.area), key, encode(record))
+        writer.send(self.partition("telemetry", arrival.area), key, encode(record))
 
     def write(self, writer: Writer, record: Record) -> None:
         """Send a stage's output to its topic."""
-        place, key, headers = self.place("rejected"), "", None
+        partition, key, headers = self.partition("rejected"), "", None
         match record:
             case Frame():
-                place = (self.name("frames"), record.partition)
+                partition = (self.name("frames"), record.partition)
             case Border():
-                place = (self.name("borders"), record.partition)
+                partition = (self.name("borders"), record.partition)
             case Levels():
-                place, key = self.place("levels"), record.lane
+                partition, key = self.partition("levels"), record.lane
             case Incident():
-                place, key = self.place("levels"), record.cause
+                partition, key = self.partition("levels"), record.cause
             case Progress():
-                place, key = self.place("progress"), record.task
+                partition, key = self.partition("progress"), record.task
             case Window():
-                place, key = self.place("windows"), record.lane
+                partition, key = self.partition("windows"), record.lane
             case Trace():
-                place, key = self.place("windows"), record.meter
+                partition, key = self.partition("windows"), record.meter
             case Acknowledgement():
-                place, key = self.place("acknowledgements"), record.episode
+                partition, key = self.partition("acknowledgements"), record.episode
             case Estimate():
-                place, key = self.place("estimates"), record.device
+                partition, key = self.partition("estimates"), record.device
             case Command():
-                place, key = self.place("commands"), record.device
+                partition, key = self.partition("commands"), record.device
             case Alarm():
-                place, key, headers = self.place("alarms"), record.episode, _headers(record)
+                partition, key, headers = self.partition("alarms"), record.episode, _headers(record)
             case Mark():
-                place = self.place("alarms")
-        writer.send(place, key, encode(record), headers)
+                partition = self.partition("alarms")
+        writer.send(partition, key, encode(record), headers)
 
 
 def _headers(alarm: Alarm) -> dict[str, str]:

@@ -12,7 +12,7 @@ from gridsentry.engine.kafka.client.cluster import Message
 from gridsentry.engine.kafka.wire.codec import UndecodableError, decode_fields
 from gridsentry.site.folder import Site
 from gridsentry.stages.concentrator.stage import LATEST_TIME
-from gridsentry.stages.records import Parcel, Telemetry
+from gridsentry.stages.records import Telemetry, TelemetryBatch
 
 # A longer record is cheaper to take whole.
 _MOST_TIMES = 8
@@ -25,7 +25,7 @@ class _Part(NamedTuple):
     values: bytes
 
 
-class Packer:
+class Batcher:
     """It packs only what a concentrator is sure to accept."""
 
     def __init__(self, site: Site) -> None:
@@ -37,13 +37,13 @@ class Packer:
 
     def pack(
         self, area: str, messages: Sequence[Message]
-    ) -> Iterator[tuple[Sequence[Message], Parcel | None]]:
-        """Runs of one topic's messages, in order. Any other message comes alone, with no parcel."""
+    ) -> Iterator[tuple[Sequence[Message], TelemetryBatch | None]]:
+        """Runs of one topic's messages, in order. Any other message comes alone, with no batch."""
         parts = [(message, self._part_in(message, area)) for message in messages]
         for packable, pairs in itertools.groupby(parts, lambda pair: pair[1] is not None):
             run, found = zip(*pairs, strict=True)
             if packable:
-                yield run, _parcel(run, found)
+                yield run, _batch(run, found)
             else:
                 yield from (([message], None) for message in run)
 
@@ -69,10 +69,10 @@ class Packer:
         return None
 
 
-def _parcel(messages: Sequence[Message], parts: Sequence[_Part]) -> Parcel:
+def _batch(messages: Sequence[Message], parts: Sequence[_Part]) -> TelemetryBatch:
     records = [at for at, part in enumerate(parts) for _ in part.times]
     meters = [parts[at].meters for at in records]
-    return Parcel(
+    return TelemetryBatch(
         np.array(records, np.int64),
         np.array([time for part in parts for time in part.times], np.int64),
         np.array([messages[at].clock for at in records], np.int64),

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
-from gridsentry.engine.kafka.client.cluster import Cluster, Place
+from gridsentry.engine.kafka.client.cluster import Cluster, TopicPartition
 from gridsentry.engine.kafka.client.reader import OutOfRangeError, Reader
 from gridsentry.engine.kafka.state.tasks import Task
 from gridsentry.errors import UnreachableError
@@ -24,7 +24,7 @@ async def off_loop(call: Callable[[], _Result]) -> _Result:
         raise
 
 
-async def patiently(call: Callable[[], _Result]) -> _Result:
+async def with_retries(call: Callable[[], _Result]) -> _Result:
     """Off the loop, and again until the cluster answers."""
     while True:
         try:
@@ -35,20 +35,21 @@ async def patiently(call: Callable[[], _Result]) -> _Result:
 
 @asynccontextmanager
 async def reading_for(
-    cluster: Cluster, readers: Mapping[Place, Sequence[Task[Any]]]
+    cluster: Cluster, readers: Mapping[TopicPartition, Sequence[Task[Any]]]
 ) -> AsyncIterator[Reader]:
     """From where these tasks are. If that is gone from the broker, it moves them on and ends."""
     offsets = {
-        place: min(task.offsets[place] for task in tasks) for place, tasks in readers.items()
+        partition: min(task.offsets[partition] for task in tasks)
+        for partition, tasks in readers.items()
     }
     reader = Reader(cluster, offsets, exact=True)
     try:
         yield reader
     except OutOfRangeError:
         asked = [(task, p, task.offsets[p]) for p, tasks in readers.items() for task in tasks]
-        spans = await patiently(lambda: cluster.spans(list(readers)))
-        for task, place, offset in asked:
-            if task.offsets[place] == offset:
-                task.confine(place, spans[place])
+        spans = await with_retries(lambda: cluster.spans(list(readers)))
+        for task, partition, offset in asked:
+            if task.offsets[partition] == offset:
+                task.confine(partition, spans[partition])
     finally:
         asyncio.get_running_loop().run_in_executor(None, reader.close)

@@ -20,7 +20,7 @@ from faust.auth import OAuthCredentials, SASLCredentials, SSLCredentials
 from faust.tables import TableManager
 from mode.threads import ServiceThread, WorkerThread
 
-from gridsentry.engine.kafka.client.cluster import Cluster, Message, Place
+from gridsentry.engine.kafka.client.cluster import Cluster, Message, TopicPartition
 from gridsentry.engine.kafka.client.security import Security
 from gridsentry.engine.kafka.client.tokens import Tokens
 from gridsentry.engine.kafka.wire.topics import Topics
@@ -88,7 +88,7 @@ class Group:
         scratch: str,
         *,
         static: bool,
-        on_assigned: Callable[[set[Place], bool], None],
+        on_assigned: Callable[[set[TopicPartition], bool], None],
         on_message: Callable[[Message], bool],
     ) -> None:
         self._on_assigned, self._on_message = on_assigned, on_message
@@ -145,5 +145,5 @@ class Group:
 
     async def _assigned(self, _: Any, assigned: Any, **__: Any) -> None:
         before, self._generation = self._generation, self._app.consumer_generation_id
-        places = {(part.topic, part.partition) for part in assigned}
-        self._on_assigned(places, self._generation > before + 1)
+        partitions = {(part.topic, part.partition) for part in assigned}
+        self._on_assigned(partitions, self._generation > before + 1)

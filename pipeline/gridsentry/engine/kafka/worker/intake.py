@@ -7,11 +7,11 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 
-from gridsentry.engine.kafka.client.cluster import Cluster, Message, Place
+from gridsentry.engine.kafka.client.cluster import Cluster, Message, TopicPartition
 from gridsentry.engine.kafka.client.reader import Reader
 from gridsentry.engine.kafka.state.tasks import Task, decoded
 from gridsentry.engine.kafka.wire.topics import Topics
-from gridsentry.engine.kafka.worker.batches import Packer
+from gridsentry.engine.kafka.worker.batches import Batcher
 from gridsentry.engine.kafka.worker.direct import off_loop, reading_for
 from gridsentry.engine.kafka.worker.pacer import Pacer
 from gridsentry.stages.concentrator.stage import Concentrator
@@ -30,20 +30,20 @@ _LEAD_SECONDS = 60.0
 _log = logging.getLogger("gridsentry")
 
 
-def _slices(messages: list[Message]) -> Iterator[dict[Place, list[Message]]]:
+def _slices(messages: list[Message]) -> Iterator[dict[TopicPartition, list[Message]]]:
     """By the broker's clock, so that no topic runs far ahead. Each keeps its own order."""
-    by_place = defaultdict[Place, list[Message]](list)
+    by_partition = defaultdict[TopicPartition, list[Message]](list)
     for message in messages:
-        by_place[message.place].append(message)
+        by_partition[message.topic_partition].append(message)
     if sum(len(message.value or b"") for message in messages) <= _BYTES_A_RELEASE:
-        yield by_place
+        yield by_partition
         return
-    part, size = defaultdict[Place, list[Message]](list), 0
-    for message in heapq.merge(*by_place.values(), key=lambda message: message.clock):
+    part, size = defaultdict[TopicPartition, list[Message]](list), 0
+    for message in heapq.merge(*by_partition.values(), key=lambda message: message.clock):
         if size > _BYTES_A_RELEASE:
             yield part
             part, size = defaultdict(list), 0
-        part[message.place].append(message)
+        part[message.topic_partition].append(message)
         size += len(message.value or b"")
     yield part
 
@@ -55,31 +55,31 @@ class Intake:
         self,
         cluster: Cluster,
         topics: Topics,
-        packer: Packer,
+        batcher: Batcher,
         pacer: Pacer,
         tasks: list[Task[Concentrator]],
         broker_was_away: Callable[[], float],
     ) -> None:
         self._cluster, self._tasks, self._broker_was_away = cluster, tasks, broker_was_away
-        self._packer, self._pacer = packer, pacer
+        self._batcher, self._pacer = batcher, pacer
         self._area_of = {
-            place: source
+            partition: source
             for task in tasks
-            for source, place in topics.inputs_of(task.role.home[1]).items()
-            if place in task.offsets
+            for source, partition in topics.inputs_of(task.role.home[1]).items()
+            if partition in task.offsets
         }
         self._borders = topics.name("borders")
         self._readers = {p: [task for task in tasks if p in task.offsets] for p in self._area_of}
-        self._read_through = dict.fromkeys(self._area_of.values(), NEVER)
+        self._watermarks = dict.fromkeys(self._area_of.values(), NEVER)
         # The same, but the concentrators are not told of it while producers reconnect.
         self._reached = dict.fromkeys(self._area_of, NEVER)
         # The broker's clock less our monotonic one, from below. Our wall clock may be wrong.
         self._broker_lead: int | None = None
         self._lead_lapses = 0.0
         self._unstamped = set[str]()
-        self._probe: tuple[Mapping[Place, int], float] | None = None
+        self._probe: tuple[Mapping[TopicPartition, int], float] | None = None
 
-    def hear_of(self, ends: Mapping[Place, int], asked: float) -> None:
+    def hear_of(self, ends: Mapping[TopicPartition, int], asked: float) -> None:
         """The ends as the broker gave them after the monotonic time `asked`."""
         self._probe = ends, asked
 
@@ -92,8 +92,8 @@ class Intake:
         while True:
             messages = await off_loop(lambda: reader.read(_POLL_SECONDS))
             for part in _slices(list(map(self._with_sound_clock, messages))):
-                for place, own in part.items():
-                    self._take(place, own)
+                for partition, own in part.items():
+                    self._take(partition, own)
                 self._tell_time()
                 await asyncio.sleep(0)
             if self._probe:
@@ -116,24 +116,24 @@ class Intake:
 
     def _tell_time(self) -> None:
         if time.monotonic() >= self._broker_was_away() + _RECONNECT_SECONDS:
-            self._read_through = {area: self._reached[p] for p, area in self._area_of.items()}
-        clock = Clock(self._read_through)
+            self._watermarks = {area: self._reached[p] for p, area in self._area_of.items()}
+        clock = Clock(self._watermarks)
         for task in self._tasks:
             self._pacer.tell(task, clock)
 
-    def _take(self, place: Place, messages: list[Message]) -> None:
-        area, tasks = self._area_of[place], self._readers[place]
+    def _take(self, partition: TopicPartition, messages: list[Message]) -> None:
+        area, tasks = self._area_of[partition], self._readers[partition]
         # Just after a restart, the tasks may differ in what they have seen.
-        seen = max(task.offsets[place] for task in tasks)
+        seen = max(task.offsets[partition] for task in tasks)
         for message in (each for each in messages if each.offset < seen):
             self._take_alone(message)
-        for run, parcel in self._packer.pack(area, [m for m in messages if m.offset >= seen]):
-            if parcel is None:
+        for run, batch in self._batcher.pack(area, [m for m in messages if m.offset >= seen]):
+            if batch is None:
                 self._take_alone(run[0])
                 continue
             for task in tasks:
-                task.take(run, parcel)
-        self._reached[place] = messages[-1].clock
+                task.take(run, batch)
+        self._reached[partition] = messages[-1].clock
         lead = messages[-1].clock - int(time.monotonic() * SECOND)
         if (
             self._broker_lead is None
@@ -143,26 +143,29 @@ class Intake:
             self._broker_lead, self._lead_lapses = lead, time.monotonic() + _LEAD_SECONDS
 
     def _take_alone(self, message: Message) -> None:
-        area, is_border = self._area_of[message.place], message.topic == self._borders
+        area, is_border = self._area_of[message.topic_partition], message.topic == self._borders
         record = decoded(message, *((Border,) if is_border else (Telemetry, Mark)))
         arrival = None if isinstance(record, Rejected) else Arrival(area, record, message.clock)
-        for task in self._readers[message.place]:
+        for task in self._readers[message.topic_partition]:
             # Neighbours read this topic too; one rejection is enough.
             tells = is_border or task.role.area == area
             task.take([message], arrival or (record if tells else None))
 
     def _note_ends(
-        self, ends: Mapping[Place, int], asked: float, positions: Mapping[Place, int]
+        self,
+        ends: Mapping[TopicPartition, int],
+        asked: float,
+        positions: Mapping[TopicPartition, int],
     ) -> None:
         """Only the broker can say that a topic is read to its end: we may have been frozen."""
         lead = self._broker_lead or int((time.time() - time.monotonic()) * SECOND)
-        for place, reached in self._reached.items():
-            if place in ends and positions[place] >= ends[place]:
-                self._reached[place] = max(reached, int(asked * SECOND) + lead)
+        for partition, reached in self._reached.items():
+            if partition in ends and positions[partition] >= ends[partition]:
+                self._reached[partition] = max(reached, int(asked * SECOND) + lead)
 
     def _hold_back(self, reader: Reader) -> None:
-        wanted: set[Place] = set(self._area_of)
+        wanted: set[TopicPartition] = set(self._area_of)
         if sum(task.stage.backlog for task in self._tasks) > _MOST_BACKLOG:
             middle = (min(self._reached.values()) + max(self._reached.values())) // 2
-            wanted = {place for place in wanted if self._reached[place] <= middle}
+            wanted = {partition for partition in wanted if self._reached[partition] <= middle}
         reader.read_only(wanted)

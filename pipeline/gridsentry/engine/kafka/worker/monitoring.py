@@ -8,7 +8,7 @@ from typing import Any
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from gridsentry.engine.kafka.client.cluster import Place
+from gridsentry.engine.kafka.client.cluster import TopicPartition
 from gridsentry.engine.kafka.state.progress import progress_of
 from gridsentry.engine.kafka.state.tasks import Task
 from gridsentry.stages.area.stage import AreaStage
@@ -38,10 +38,10 @@ class Vitals(Collector):
         self.site, self.worker = site, worker
         self.tasks: list[Task[Any]] = []
         self.has_joined = False
-        self._ends: dict[Place, int] = {}
+        self._ends: dict[TopicPartition, int] = {}
         self._turned_at, self._in_touch_at = time.monotonic(), 0.0
 
-    def hear_of(self, ends: Mapping[Place, int], *, everything: bool) -> None:
+    def hear_of(self, ends: Mapping[TopicPartition, int], *, everything: bool) -> None:
         self._ends, self._turned_at = {**self._ends, **ends}, time.monotonic()
         self._in_touch_at = self._turned_at if everything else self._in_touch_at
 
@@ -70,7 +70,9 @@ class Vitals(Collector):
             labels = {"stage": task.role.kind, "area": task.role.area}
             for fate in ("read", "written", "rejected"):
                 yield "records_total", {**labels, "fate": fate}, task.counts[fate]
-            lags = (self._ends.get(place, 0) - offset for place, offset in task.offsets.items())
+            lags = (
+                self._ends.get(partition, 0) - offset for partition, offset in task.offsets.items()
+            )
             yield "lag_records", labels, sum(max(lag, 0) for lag in lags)
             yield "checkpoint_bytes", labels, task.saved_bytes
             if isinstance(task.stage, AreaStage):

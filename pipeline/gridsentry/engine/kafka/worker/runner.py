@@ -15,14 +15,14 @@ from functools import partial
 from typing import Any
 
 from gridsentry.addresses import Address
-from gridsentry.engine.kafka.client.cluster import Cluster, Message, Place
+from gridsentry.engine.kafka.client.cluster import Cluster, Message, TopicPartition
 from gridsentry.engine.kafka.client.writer import Writer
 from gridsentry.engine.kafka.state.progress import progress_of
 from gridsentry.engine.kafka.state.recovery import Recovery
 from gridsentry.engine.kafka.state.tasks import AREA, CONCENTRATOR, Task
 from gridsentry.engine.kafka.wire.topics import Topics
-from gridsentry.engine.kafka.worker.batches import Packer
-from gridsentry.engine.kafka.worker.direct import off_loop, patiently
+from gridsentry.engine.kafka.worker.batches import Batcher
+from gridsentry.engine.kafka.worker.direct import off_loop, with_retries
 from gridsentry.engine.kafka.worker.endpoints import serving
 from gridsentry.engine.kafka.worker.follower import Follower
 from gridsentry.engine.kafka.worker.group import SESSION_SECONDS, Group
@@ -97,26 +97,26 @@ class _Worker:
     ) -> None:
         self._plan, self._cluster, self._topics = plan, cluster, topics
         self._vitals, self._on_assigned, self._replay = vitals, on_assigned, replay
-        self._loop, self._packer = asyncio.get_running_loop(), Packer(plan.site)
+        self._loop, self._batcher = asyncio.get_running_loop(), Batcher(plan.site)
         self._writer = Writer(cluster, on_written=self._pass_on)
         self._write = partial(topics.write, self._writer)
         self._recovery = Recovery(plan, cluster, topics, self._write, replay=replay)
         self._stopped: asyncio.Future[None] = self._loop.create_future()
-        self._assignments = asyncio.Queue[tuple[set[Place], bool]]()
+        self._assignments = asyncio.Queue[tuple[set[TopicPartition], bool]]()
         self._feeding: list[asyncio.Task[None]] = []
         self._feed([])
         self._away_at = -math.inf
         self._saving = asyncio.Lock()
 
-    def assign(self, places: set[Place], was_away: bool) -> None:
-        self._assignments.put_nowait((places, was_away))
+    def assign(self, partitions: set[TopicPartition], was_away: bool) -> None:
+        self._assignments.put_nowait((partitions, was_away))
 
     def offer(self, message: Message) -> bool:
         return self._follower.offer(message)
 
     def _pass_on(self, message: Message) -> None:
         """What the cluster has taken for a stage of this worker need not wait to be read back."""
-        if self._follower.follows(message.place):
+        if self._follower.follows(message.topic_partition):
             self._loop.call_soon_threadsafe(self._take_own, message)
 
     def _take_own(self, message: Message) -> None:
@@ -170,14 +170,14 @@ class _Worker:
     async def _take_assignments(self) -> None:
         """Tasks that stay here run on through a rebalance: any repeat of theirs is dropped."""
         while True:
-            places, was_away = await self._assignments.get()
-            roles = self._recovery.roles(places)
+            partitions, was_away = await self._assignments.get()
+            roles = self._recovery.roles(partitions)
             kept = [task for task in self._tasks if task.role in roles and not was_away]
             if leaving := [task for task in self._tasks if task not in kept]:
                 self._feed(kept)
                 await self._save([] if was_away else leaving, last=True)
             if new := [role for role in roles if role not in [task.role for task in kept]]:
-                self._feed(kept + await patiently(partial(self._recovery.resume, new)))
+                self._feed(kept + await with_retries(partial(self._recovery.resume, new)))
             duties = [
                 "fusion" if role.kind != AREA else f"area {role.area or 'site-wide'}"
                 for role in roles
@@ -195,7 +195,7 @@ class _Worker:
         self._intake = Intake(
             self._cluster,
             self._topics,
-            self._packer,
+            self._batcher,
             Pacer(tasks),
             concentrators,
             lambda: self._away_at,
@@ -208,9 +208,12 @@ class _Worker:
         """Ask where each source ends, and give the readers a moment to get there."""
         while True:
             intake, follower, asked = self._intake, self._follower, time.monotonic()
-            places = {self._topics.place("levels"), *(p for t in self._tasks for p in t.offsets)}
-            ends = await off_loop(partial(self._cluster.ends, list(places), patience=3.0))
-            self._vitals.hear_of(ends, everything=len(ends) == len(places))
+            partitions = {
+                self._topics.partition("levels"),
+                *(p for t in self._tasks for p in t.offsets),
+            }
+            ends = await off_loop(partial(self._cluster.ends, list(partitions), timeout=3.0))
+            self._vitals.hear_of(ends, everything=len(ends) == len(partitions))
             self._away_at = self._away_at if ends else time.monotonic()
             await asyncio.sleep(_PROBE_SECONDS)
             intake.hear_of(ends, asked)
