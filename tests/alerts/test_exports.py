@@ -12,8 +12,8 @@ import typer
 import gridsentry
 from gridsentry import jobs
 from gridsentry.alerts.spreadsheet import Spreadsheet
-from gridsentry.cli.alarms import alarms as alarms_command
-from gridsentry.cli.replay import replay as replay_command
+from gridsentry.cli.alarms.alarms import alarms as alarms_command
+from gridsentry.cli.start.replay import replay as replay_command
 from gridsentry.detect.base import Suspect
 from gridsentry.engine.kafka.client.cluster import Cluster
 from gridsentry.engine.kafka.client.writer import Writer

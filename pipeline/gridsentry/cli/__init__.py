@@ -7,19 +7,28 @@ import logging
 import os
 import signal
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import typer
 from typer.core import TyperGroup
 
 from gridsentry.errors import GridSentryError, InputError
 
-_COMMANDS = {
-    "Start here": ["demo", "init", "check", "fit", "replay"],
-    "Files and experiments": ["inspect", "waveform", "simulate", "evaluate"],
-    "On Kafka": ["broker", "topics", "publish", "worker", "status", "pmu"],
-    "Alarms": ["alarms", "console", "forward"],
-}
+
+class _Section(NamedTuple):
+    """A group of commands in the help. Command `x` is the function `x` in `package/x.py`."""
+
+    title: str
+    package: str
+    commands: list[str]
+
+
+_SECTIONS = [
+    _Section("Start here", "start", ["demo", "init", "check", "fit", "replay"]),
+    _Section("Files and experiments", "files", ["inspect", "waveform", "simulate", "evaluate"]),
+    _Section("On Kafka", "kafka", ["broker", "topics", "publish", "worker", "status", "pmu"]),
+    _Section("Alarms", "alarms", ["alarms", "console", "forward"]),
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -43,8 +52,10 @@ def _root(
 
 
 class _InSections(TyperGroup):
+    """Lists the commands under their sections' titles."""
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
-        for title, names in _COMMANDS.items():
+        for title, _, names in _SECTIONS:
             rows = [(f"{name:8}", self.commands[name].get_short_help_str(200)) for name in names]
             with formatter.section(title):
                 formatter.write_dl(rows)
@@ -61,9 +72,10 @@ def build_app() -> typer.Typer:
         context_settings={"max_content_width": 100},
     )
     app.callback()(_root)
-    for names in _COMMANDS.values():
+    for _, package, names in _SECTIONS:
         for name in names:
-            app.command()(getattr(importlib.import_module(f"{__name__}.{name}"), name))
+            module = importlib.import_module(f"{__name__}.{package}.{name}")
+            app.command()(getattr(module, name))
     return app
 
 

@@ -1,0 +1,1 @@
+"""The commands under "Alarms": reading the alarm topic, and passing it on."""

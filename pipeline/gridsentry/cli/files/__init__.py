@@ -1,0 +1,1 @@
+"""The commands under "Files and experiments" in the help."""

@@ -1,0 +1,1 @@
+"""The commands under "On Kafka": running the live pipeline, and feeding it."""

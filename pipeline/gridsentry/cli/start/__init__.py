@@ -1,0 +1,1 @@
+"""The commands under "Start here": from a grid case to alarms on a recording."""
