@@ -7,7 +7,7 @@ import pytest
 from rich.console import Console
 
 from gridsentry.demo import run
-from tests.alerts.console_support import ask
+from tests.alerts.console.support import ask
 from tests.support import bundled, started, wait_for
 
 SCENARIO = """

@@ -16,7 +16,7 @@ from gridsentry.formats.recordings.c37118.frames import Request
 from gridsentry.simulate.pmu_server import HOST, PmuServer
 from gridsentry.simulate.pmu_stream import PmuStream
 from gridsentry.site.folder import open_site
-from tests.formats.captures import config, frame
+from tests.formats.recordings.captures import config, frame
 from tests.support import simulated, started, wait_for
 
 pytestmark = pytest.mark.timeout(120)

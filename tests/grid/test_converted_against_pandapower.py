@@ -11,7 +11,7 @@ from pandapower.control import SplineCharacteristic
 from gridsentry.grid.estimation.model import MeasurementModel
 from gridsentry.grid.meters import place_meter
 from gridsentry.grid.topology import passive_buses
-from tests.formats.case_samples import pandapower_net, read_written, voltages
+from tests.formats.cases.samples import pandapower_net, read_written, voltages
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -10,7 +10,7 @@ from gridsentry.alerts.console.ledger import PAST_KEPT
 from gridsentry.alerts.console.traces import RecentTraces
 from gridsentry.grid.meters import off_grid_meter
 from gridsentry.stages.records import Acknowledgement, Progress, Window
-from tests.alerts.console_support import METER, alarm, at, levels, silence, site_of, trace
+from tests.alerts.console.support import METER, alarm, at, levels, silence, site_of, trace
 
 
 def board_with(*records, store=None):

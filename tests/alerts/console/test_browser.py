@@ -11,7 +11,7 @@ from gridsentry.alerts.console.board import Board
 from gridsentry.errors import UnreachableError
 from gridsentry.grid.meters import off_grid_meter
 from gridsentry.stages.records import Progress
-from tests.alerts.console_support import (
+from tests.alerts.console.support import (
     METER,
     TOKEN,
     alarm,

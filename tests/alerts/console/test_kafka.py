@@ -15,7 +15,7 @@ from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.errors import GridSentryError
 from gridsentry.site.folder import create_site
 from gridsentry.stages.records import Progress
-from tests.alerts.console_support import METER, TOKEN, alarm, ask, at, levels, site_of, trace
+from tests.alerts.console.support import METER, TOKEN, alarm, ask, at, levels, site_of, trace
 from tests.support import started, wait_for
 
 

@@ -8,7 +8,7 @@ from gridsentry.addresses import parse_listen
 from gridsentry.alerts.console.access import Access
 from gridsentry.alerts.console.board import Board
 from gridsentry.errors import InputError
-from tests.alerts.console_support import TOKEN, alarm, ask, served, site_of
+from tests.alerts.console.support import TOKEN, alarm, ask, served, site_of
 
 NOTES, NOTE = "api/episodes/e1/notes", {"operator": "Operator", "note": "Seen"}
 

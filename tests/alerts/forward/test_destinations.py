@@ -24,7 +24,7 @@ from gridsentry.alerts.forward.tls import client_context
 from gridsentry.alerts.forward.webhook import Webhook
 from gridsentry.errors import InputError
 from gridsentry.times import DAY
-from tests.alerts.forward_support import (
+from tests.alerts.forward.support import (
     HOSTILE,
     JULY_2020,
     Receiver,

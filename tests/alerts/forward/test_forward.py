@@ -24,7 +24,7 @@ from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.site.folder import read_settings
 from gridsentry.stages.records import Mark
 from gridsentry.times import FOREVER
-from tests.alerts.forward_support import Receiver, alarm, alertmanager, usual_tls
+from tests.alerts.forward.support import Receiver, alarm, alertmanager, usual_tls
 from tests.engine.kafka.secure_broker import secure_broker
 from tests.support import started, wait_for
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from gridsentry.alerts.forward.selection import Selection, parse_filter
 from gridsentry.errors import InputError
-from tests.alerts.forward_support import alarm
+from tests.alerts.forward.support import alarm
 
 
 def wanting(severity=(), kind=(), area=()):

@@ -17,7 +17,7 @@ from gridsentry import InputError
 from gridsentry.formats.cases import case as cases
 from gridsentry.formats.cases.case import is_case, read_case
 from gridsentry.site.folder import create_site
-from tests.formats.case_samples import (
+from tests.formats.cases.samples import (
     pandapower_net,
     pandapower_voltages,
     raw_text,

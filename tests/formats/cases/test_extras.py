@@ -15,7 +15,7 @@ from gridsentry.formats.cases.extras import Levels
 from gridsentry.formats.cases.matpower import build_network, format_case, parse_case
 from gridsentry.grid.equipment import Equipment
 from gridsentry.grid.network import NO_BUS
-from tests.formats.case_samples import read_written
+from tests.formats.cases.samples import read_written
 
 PLAIN = """function mpc = tiny
 mpc.baseMVA = 50;

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from gridsentry.formats.cases.loops import on_loops
 from gridsentry.grid.topology import passive_buses
-from tests.formats.case_samples import KV, raw_text, read_written, with_section
+from tests.formats.cases.samples import KV, raw_text, read_written, with_section
 
 # The branches of `raw_text`: two lines, three windings, and the two-winding transformer 5-9.
 STAR, TWO = [2, 3, 4], 5

@@ -16,7 +16,7 @@ from gridsentry.formats.recordings.c37118 import is_capture, read_capture
 from gridsentry.formats.recordings.c37118.config import Analogue, Config, Phasor, Pmu, config_frames
 from gridsentry.formats.recordings.c37118.frames import Frame, Kind, Splitter
 from gridsentry.times import format_time
-from tests.formats.captures import (
+from tests.formats.recordings.captures import (
     SIMPLE,
     config,
     data,

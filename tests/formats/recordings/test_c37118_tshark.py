@@ -12,7 +12,7 @@ import pytest
 from gridsentry.formats.recordings.c37118 import read_capture
 from gridsentry.formats.recordings.c37118.config import Analogue, Config, Phasor, Pmu
 from gridsentry.formats.recordings.c37118.frames import Frame, Kind, Request
-from tests.formats.captures import config, frame, ipv4, pcap, udp
+from tests.formats.recordings.captures import config, frame, ipv4, pcap, udp
 
 READING = re.compile(
     r'Phasor #\d+: ".*",\s*(\S+?)[VA] ∠\s*(\S+)°'

@@ -1,6 +1,7 @@
+"""Reading a table of readings, however it was saved."""
+
 import gzip
 import io
-import zipfile
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -9,28 +10,32 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-import xlwt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridsentry import InputError
 from gridsentry.formats.cases.case import read_case
-from gridsentry.formats.recordings import runs
 from gridsentry.formats.recordings.archive import Archive
 from gridsentry.formats.recordings.naming import Naming
-from gridsentry.formats.recordings.reading import ReadOptions
-from gridsentry.formats.recordings.recording import Recording, Retimed
 from gridsentry.formats.recordings.tabular import cells, lines
 from gridsentry.grid.meters import place_meter
-from gridsentry.site.meter_list import read_meters
 from gridsentry.times import HOUR, SECOND
+from tests.formats.recordings.tables import (
+    IDS,
+    METERS,
+    NETWORK,
+    STATUS,
+    TIMES,
+    VALUES,
+    archive,
+    assert_right,
+    whole,
+    xls,
+    xlsx,
+    zipped,
+)
 
-NETWORK = read_case("case118").network
-IDS = ["P 1-2/1", "Süd"]
-METERS = [place_meter(NETWORK, "p", 0, name=name) for name in IDS]
 CLEAN = "time,P 1-2/1,Süd\n2020-07-17T03:20:00Z,1.5,-2\n2020-07-17T03:20:30Z,,1234.25\n"
-TIMES = [1594956000_000000, 1594956030_000000]
-VALUES = [[1.5, -2], [np.nan, 1234.25]]
 HEADER, FIRST, SECOND_ROW = CLEAN.splitlines(keepends=True)
 FRAME = pd.DataFrame(VALUES, pd.to_datetime(TIMES, unit="us").rename("time"), IDS)
 ROWS = [
@@ -41,50 +46,8 @@ ROWS = [
 ]
 
 
-def archive(folder, *contents, meters=METERS, **options):
-    paths = [folder / f"{number}.csv" for number in range(len(contents))]
-    for path, content in zip(paths, contents, strict=True):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return Archive(paths, Naming(meters, NETWORK), ReadOptions(**options))
-
-
-def whole(readings):
-    return Recording.joined(list(readings.pieces()))
-
-
-def assert_right(readings):
-    assert whole(readings).times.tolist() == TIMES
-    np.testing.assert_allclose(whole(readings).values, VALUES, rtol=1e-12)
-
-
 def timed(first, second, heading="time"):
     return f"{heading},P 1-2/1,Süd\n{first},1.5,-2\n{second},,1234.25\n"
-
-
-def zipped(**files):
-    data = io.BytesIO()
-    with zipfile.ZipFile(data, "w", zipfile.ZIP_DEFLATED) as packed:
-        for name, content in files.items():
-            packed.writestr(name, content)
-    return data.getvalue()
-
-
-def xlsx(rows):
-    book, data = openpyxl.Workbook(), io.BytesIO()
-    for row in rows:
-        book.active.append(row)
-    book.save(data)
-    return data.getvalue()
-
-
-def xls(rows):
-    book, data = xlwt.Workbook(), io.BytesIO()
-    sheet, dated = book.add_sheet("Data"), xlwt.easyxf(num_format_str="dd/mm/yyyy hh:mm:ss")
-    for number, row in enumerate(rows):
-        for column, cell in enumerate(row):
-            sheet.write(number, column, cell, *[dated] * isinstance(cell, datetime))
-    book.save(data)
-    return data.getvalue()
 
 
 LONG = (
@@ -206,13 +169,6 @@ def test_the_repeated_hour(tmp_path, order):
     assert "--timezone" in naive.tally.notes[-1]
 
 
-def test_an_export_of_changes_is_repeated_until_a_value_goes_bad(tmp_path):
-    text = "t,id,value\n0,Süd,1\n0.5,P 1-2/1,7\n4,Süd,Bad\n7,Süd,2\n8,P 1-2/1,8\n"
-    found = whole(archive(tmp_path, text, on_change="2s"))
-    assert (found.times / SECOND).tolist() == [0, 2, 4, 6, 8]
-    np.testing.assert_array_equal(found.values.T, [[np.nan, 7, 7, 7, 8], [1, 1, np.nan, np.nan, 2]])
-
-
 def test_all_that_is_not_used_is_counted(tmp_path):
     text = CLEAN.replace("P 1-2/1", "P 1-2") + FIRST.replace("-2\n", "7\n") + SECOND_ROW
     whole(
@@ -266,88 +222,6 @@ def test_any_damage_gives_readings_or_a_message(tmp_path_factory, form, where, n
         assert (np.diff(whole(archive(tmp_path_factory.getbasetemp(), damaged)).times) > 0).all()
 
 
-@given(
-    st.lists(
-        st.lists(st.tuples(st.integers(0, 40), st.integers(0, 1)), min_size=1),
-        min_size=1,
-        max_size=4,
-    )
-)
-def test_the_merge_matches_pandas(files):
-    stamped = [
-        [(1e9 + t, IDS[m], 1000.0 * f + n) for n, (t, m) in enumerate(rows)]
-        for f, rows in enumerate(files)
-    ]
-    long = [pd.DataFrame(rows, columns=["time", "id", "value"]) for rows in stamped]
-    wide = [
-        frame.set_index(["time", "id"], append=True).value.unstack().reset_index("time")
-        for frame in long[1::2]
-    ]
-    expected = (
-        pd.concat(long[::2] + long[1::2])
-        .groupby(["time", "id"])
-        .value.first()
-        .unstack()
-        .reindex(columns=IDS)
-    )
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runs, "_CELLS_A_WINDOW", 6)
-        found = whole(Archive(long[::2] + wide, Naming(METERS, NETWORK)))
-    assert (found.times / SECOND).tolist() == expected.index.tolist()
-    np.testing.assert_array_equal(found.values, expected.to_numpy())
-
-
-def test_looping_and_shifting_keep_the_pace():
-    pieces = Retimed(
-        Recording(np.array(TIMES), np.array(VALUES)), TIMES[0] + 95 * SECOND, loop=True
-    ).pieces()
-    assert [(t - TIMES[0]) / SECOND for _ in range(2) for t in next(pieces).times] == [
-        90,
-        120,
-        150,
-        180,
-    ]
-
-
-def test_a_written_name_is_no_formula_and_reads_back(tmp_path):
-    path, ids = tmp_path / "out.csv.gz", ["=1+1", 'a,"b"']
-    Recording(np.array(TIMES), np.array(VALUES)).write_csv(path, ids)
-    assert gzip.decompress(path.read_bytes()).startswith(b"time,'=1+1,")
-    meters = [replace(meter, id=name) for meter, name in zip(METERS, ids, strict=True)]
-    assert_right(Archive([path], Naming(meters, NETWORK)))
-
-
-LISTED = [
-    ["id", "kind", "bus", "to_bus", "area", "alias", "sign"],
-    ["a", "p", 1, 2, 3, "x | y", -1],
-    ["b", "v", 2, None, 3, None, None],
-]
-TABLE = pd.DataFrame(LISTED[1:], columns=LISTED[0])
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        xlsx([["Meters"], *LISTED, [], ["Checked in July"]]),
-        xls(LISTED),
-        TABLE.to_parquet(),
-        TABLE.to_json(orient="records", lines=True).encode(),
-        zipped(meters=TABLE.to_csv(index=False)),
-    ],
-    ids=["xlsx", "xls", "parquet", "json", "zip"],
-)
-def test_a_meter_list_in_any_kind_of_file(tmp_path, content):
-    (tmp_path / "meters").write_bytes(content)
-    found = [
-        (m.id, m.branch, m.area, m.aliases, m.sign)
-        for m in read_meters(tmp_path / "meters", NETWORK, [])
-    ]
-    assert found == [("a", 0, "3", ("x", "y"), -1), ("b", -1, "3", (), 1)]
-
-
-STATUS = place_meter(NETWORK, "status", 0, 0, name="BRK")
-
-
 @pytest.mark.parametrize("stamp", ["2020-07-17T03:20:00Z", "Jul 17 2020 03:20"])
 def test_first_rows_with_words_for_values_are_data(tmp_path, stamp):
     text = f"time,tag,value\n{stamp},BRK,closed\n{stamp},Süd,I/O Timeout\n{stamp},P 1-2/1,5\n"
@@ -387,21 +261,6 @@ def test_a_guess_at_the_length_of_a_period_is_told(tmp_path):
     rows = "".join(f"2020,7,17,{period},1,2\n" for period in range(1, 73))
     found = archive(tmp_path, "Year,Month,Day,Period,P 1-2/1,Süd\n" + rows)
     assert "a guess that a day has 96 periods" in " ".join(found.tally.notes)
-
-
-def test_a_status_stated_before_the_rows_that_are_kept_still_holds(tmp_path):
-    rows = [f"{1594956000 + n},{n},{ {5: 0, 990: 1}.get(n, '') }\n" for n in range(1000)]
-    (path := tmp_path / "a.csv").write_text("time,Süd,BRK\n" + "".join(rows), "utf-8")
-    naming = Naming([METERS[1], STATUS], NETWORK)
-    later = Archive([path], naming, between=(TIMES[1], TIMES[1] + HOUR))
-    assert whole(later).values[0].tolist() == [30, 0]
-    assert Archive([path], naming).sample(48).values[2].tolist() == [42, 0]
-
-
-def test_retiming_goes_by_whole_scans_and_not_by_rows():
-    uneven = Recording(np.array([0, 1, 2, 10, 11, 12]) * SECOND, np.ones((6, 1)))
-    pieces = Retimed(uneven, 1234 * SECOND, loop=True, pace=10 * SECOND).pieces()
-    assert [next(pieces).start // SECOND for _ in range(2)] == [1230, 1250]
 
 
 def test_a_case_given_as_a_recording_is_called_that(tmp_path):
