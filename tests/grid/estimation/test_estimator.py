@@ -124,7 +124,7 @@ def drifting(swing, scans=200):
 
 
 @pytest.mark.parametrize("swing", [0.0, 0.5, 2.0])
-def test_scans_solved_abreast_are_as_near_the_exact_estimate(swing):
+def test_scans_solved_in_batches_are_as_near_the_exact_estimate(swing):
     model, readings = drifting(swing)
     exact = Estimator(model, tolerance=1e-6, gross=8).estimate(readings)
     found = Estimator(model, gross=8, steady=True).estimate(readings)
@@ -135,7 +135,7 @@ def test_scans_solved_abreast_are_as_near_the_exact_estimate(swing):
 
 
 @given(st.lists(st.integers(1, 199), max_size=6, unique=True))
-def test_how_many_scans_are_solved_abreast_makes_no_difference(cuts):
+def test_how_many_scans_are_solved_in_batches_makes_no_difference(cuts):
     model, readings = drifting(2.0)
     estimator = Estimator(model, gross=8, steady=True)
     parts = [estimator.estimate(part).residual for part in np.split(readings, sorted(cuts))]

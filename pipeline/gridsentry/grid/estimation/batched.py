@@ -1,4 +1,4 @@
-"""Solving many steady scans abreast, each from the point where the Jacobian was taken: compiled.
+"""Solving steady scans in batches, each from the point where the Jacobian was taken: compiled.
 
 The scans lie along the last axis, so every sparse step vectorises. No scan depends on another, so
 it makes no difference how many are taken together.
@@ -7,12 +7,12 @@ it makes no difference how many are taken together.
 import numpy as np
 
 from gridsentry.arrays import Floats, Mask, compiled, kernel_part
-from gridsentry.grid.estimation.equations import Equations, evaluate_abreast
-from gridsentry.grid.estimation.factor import Pattern
+from gridsentry.grid.estimation.equations import Equations, evaluate_batch
+from gridsentry.grid.estimation.factor import Pattern, substitute
 
 
 @compiled
-def solve_abreast(
+def solve_batch(
     equations: Equations,
     pattern: Pattern,
     linearised: tuple[Floats, Floats, Floats, Floats, Mask],
@@ -38,7 +38,7 @@ def solve_abreast(
     for at in range(len(point)):
         for scan in range(scans):
             state[at, scan] = point[at] + step[at, scan]
-    evaluate_abreast(equations, state, values)
+    evaluate_batch(equations, state, values)
     _find_step(pattern, jacobian, factor, used, equations.precision, read, values, step, moved)
     _take_step(pattern, jacobian, used, equations.precision, step, values, moved, largest)
     for at in range(len(point)):
@@ -71,7 +71,7 @@ def _find_step(
     misfit: Floats,
 ) -> None:
     """Solve G step = J' misfit, as `solve_step` does."""
-    row_start, column, start, factor_row, _ = pattern
+    row_start, column = pattern.row_start, pattern.column
     scans = len(misfit)
     for at in range(len(step)):
         for scan in range(scans):
@@ -86,20 +86,7 @@ def _find_step(
             at, slope = column[entry], jacobian[entry]
             for scan in range(scans):
                 step[at, scan] += slope * misfit[scan]
-    for at in range(len(step)):
-        pivot = factor[start[at]]
-        for scan in range(scans):
-            misfit[scan] = step[at, scan]
-            step[at, scan] *= pivot
-        for entry in range(start[at] + 1, start[at + 1]):
-            other, multiplier = factor_row[entry], factor[entry]
-            for scan in range(scans):
-                step[other, scan] -= multiplier * misfit[scan]
-    for at in range(len(step) - 1, -1, -1):
-        for entry in range(start[at] + 1, start[at + 1]):
-            other, multiplier = factor_row[entry], factor[entry]
-            for scan in range(scans):
-                step[at, scan] -= multiplier * step[other, scan]
+    substitute(pattern, factor, step)
 
 
 @kernel_part

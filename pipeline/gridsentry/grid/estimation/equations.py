@@ -31,7 +31,7 @@ ACTIVE, REACTIVE, MAGNITUDE, ANGLE = range(4)
 # Below this, in per unit, a current's angle is noise and its magnitude has a kink.
 LEAST_PHASOR = 0.02
 # Scans taken together: enough to pay for a loop, and few enough to stay in the cache.
-MOST_ABREAST = 32
+BATCH_SCANS = 32
 
 
 class Equations(NamedTuple):
@@ -149,16 +149,16 @@ def differentiate(
 
 
 @compiled
-def evaluate_abreast(equations: Equations, states: Floats, values: Floats) -> None:
+def evaluate_batch(equations: Equations, states: Floats, values: Floats) -> None:
     """As `evaluate`, from (states, scans) to (meters, scans), so that it vectorises."""
     buses, scans = len(states) if equations.linear else len(states) // 2, states.shape[1]
     voltage = (np.empty((buses, scans)), np.zeros((buses, scans)))
-    _voltages_abreast(equations.linear, states, *voltage)
-    _values_abreast(equations, states, voltage, (np.empty(scans), np.empty(scans)), values)
+    _batch_voltages(equations.linear, states, *voltage)
+    _batch_values(equations, states, voltage, (np.empty(scans), np.empty(scans)), values)
 
 
 @kernel_part
-def _voltages_abreast(linear: bool, states: Floats, real: Floats, imaginary: Floats) -> None:
+def _batch_voltages(linear: bool, states: Floats, real: Floats, imaginary: Floats) -> None:
     for at in range(len(real)):
         if linear:
             for scan in range(states.shape[1]):
@@ -184,7 +184,7 @@ def _unit_phasor(angle: float) -> tuple[float, float]:
 
 
 @kernel_part
-def _values_abreast(
+def _batch_values(
     equations: Equations,
     states: Floats,
     voltage: tuple[Floats, Floats],
@@ -237,13 +237,13 @@ def _values_abreast(
 def evaluate_scans(equations: Equations, states: Floats, columns: Ints) -> Floats:
     """(scans, meters) values. The state is in these columns of (scans, any)."""
     values = np.empty((len(states), len(equations.function)))
-    for first in range(0, len(states), MOST_ABREAST):
-        scans = min(len(states) - first, MOST_ABREAST)
+    for first in range(0, len(states), BATCH_SCANS):
+        scans = min(len(states) - first, BATCH_SCANS)
         state, found = np.empty((len(columns), scans)), np.empty((values.shape[1], scans))
         for at in range(len(columns)):
             for scan in range(scans):
                 state[at, scan] = states[first + scan, columns[at]]
-        evaluate_abreast(equations, state, found)
+        evaluate_batch(equations, state, found)
         for scan in range(scans):
             for row in range(len(found)):
                 values[first + scan, row] = found[row, scan]

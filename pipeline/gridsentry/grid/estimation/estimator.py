@@ -63,7 +63,7 @@ class Estimator:
         tolerance: stop when a step moves no meter by more than this many sigmas. The last step
             is taken too, so what remains is some twenty times smaller.
         gross: leave a reading out of the estimate when its residual is larger than this.
-        steady: most scans are near the one before, so try many abreast. Phasor meters rule that
+        steady: most scans are near the one before, so try them in batches. Phasor meters rule that
             out, since angles rotate and small currents drop out.
     """
 

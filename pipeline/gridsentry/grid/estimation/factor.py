@@ -10,12 +10,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridsentry.arrays import Floats, Indices, Ints, Mask, compiled, compiled_in_place
+from gridsentry.arrays import Floats, Indices, Ints, Mask, compiled, compiled_in_place, kernel_part
 
 # Keeps a pivot positive where rounding in a very stiff row would swallow the damping.
 _RELATIVE_DAMPING = 1e-14
 # Adding a plain 1 to an unsigned index would make it signed, and so slower.
 _ONE = np.uint64(1)
+_Index = int | np.uint64
 
 
 class Pattern(NamedTuple):
@@ -127,25 +128,69 @@ def find_leverage(pattern: Pattern, jacobian: Floats, factor: Floats, leverage: 
         leverage[row] = total
 
 
+@kernel_part
+def add_product(
+    target: Floats,
+    row: _Index,
+    sign: float,
+    matrix: Floats,
+    entry: _Index,
+    source: Floats,
+    other: _Index,
+) -> None:
+    """target[row] += sign * matrix[entry] * source[other], for one system or for a batch.
+
+    A batch lies along the last axis, so it vectorises. Its systems may share one `matrix`.
+    """
+    if target.ndim == 1:
+        target[row] += sign * matrix[entry] * source[other]
+    elif matrix.ndim == 1:
+        multiplier = sign * matrix[entry]
+        for system in range(target.shape[1]):
+            target[row, system] += multiplier * source[other, system]
+    else:
+        for system in range(target.shape[1]):
+            target[row, system] += sign * matrix[entry, system] * source[other, system]
+
+
+@kernel_part
+def _scale(target: Floats, row: _Index, matrix: Floats, entry: _Index) -> None:
+    """target[row] *= matrix[entry], in the shapes that `add_product` takes."""
+    if target.ndim == 1:
+        target[row] *= matrix[entry]
+    elif matrix.ndim == 1:
+        multiplier = matrix[entry]
+        for system in range(target.shape[1]):
+            target[row, system] *= multiplier
+    else:
+        for system in range(target.shape[1]):
+            target[row, system] *= matrix[entry, system]
+
+
+@kernel_part
+def substitute(pattern: Pattern, factor: Floats, steps: Floats) -> None:
+    """Solve L D L' x = `steps` in place, forward and then back, for one system or a batch."""
+    start, factor_row = pattern.factor_start, pattern.factor_row
+    for state in range(len(steps)):
+        for entry in range(start[state] + _ONE, start[state + 1]):
+            add_product(steps, factor_row[entry], -1.0, factor, entry, steps, np.uint64(state))
+    for state in range(len(steps) - 1, -1, -1):
+        _scale(steps, np.uint64(state), factor, start[state])
+        for entry in range(start[state] + _ONE, start[state + 1]):
+            add_product(steps, np.uint64(state), -1.0, factor, entry, steps, factor_row[entry])
+
+
 @compiled_in_place
 def solve_step(
     pattern: Pattern, jacobian: Floats, factor: Floats, misfit: Floats, step: Floats, moved: Floats
 ) -> None:
     """Solve G step = J' misfit + step, in place, and fill `moved` with J step."""
-    row_start, column, start, factor_row, _ = pattern
+    row_start, column = pattern.row_start, pattern.column
     for row in range(len(misfit)):
         value = misfit[row]
         for entry in range(row_start[row], row_start[row + 1]):
             step[column[entry]] += jacobian[entry] * value
-    for state in range(len(step)):
-        value = step[state]
-        for entry in range(start[state] + _ONE, start[state + 1]):
-            step[factor_row[entry]] -= factor[entry] * value
-    for state in range(len(step) - 1, -1, -1):
-        value = step[state] * factor[start[state]]
-        for entry in range(start[state] + _ONE, start[state + 1]):
-            value -= factor[entry] * step[factor_row[entry]]
-        step[state] = value
+    substitute(pattern, factor, step)
     for row in range(len(misfit)):
         value = 0.0
         for entry in range(row_start[row], row_start[row + 1]):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gridsentry.arrays import Floats, compiled, kernel_part
+from gridsentry.arrays import Floats, compiled
 from gridsentry.grid.estimation.estimator import Projection
-from gridsentry.grid.estimation.factor import Pattern
+from gridsentry.grid.estimation.factor import Pattern, add_product, substitute
 from gridsentry.grid.estimation.model import MeasurementModel
 
 
@@ -37,26 +37,11 @@ def _take_explained(
     pattern: Pattern, jacobians: Floats, factors: Floats, steps: Floats, errors: Floats
 ) -> None:
     """Take J G⁻¹ J' errors off the errors, as in `solve_step`."""
-    row_start, column, start, factor_row, _ = pattern
+    row_start, column = pattern.row_start, pattern.column
     for row in range(len(errors)):
         for entry in range(row_start[row], row_start[row + 1]):
-            _add_product(steps, column[entry], 1.0, jacobians, entry, errors, row)
-    for state in range(len(steps)):
-        for entry in range(start[state] + 1, start[state + 1]):
-            _add_product(steps, factor_row[entry], -1.0, factors, entry, steps, state)
-    for state in range(len(steps) - 1, -1, -1):
-        for point in range(steps.shape[1]):
-            steps[state, point] *= factors[start[state], point]
-        for entry in range(start[state] + 1, start[state + 1]):
-            _add_product(steps, state, -1.0, factors, entry, steps, factor_row[entry])
+            add_product(steps, column[entry], 1.0, jacobians, entry, errors, row)
+    substitute(pattern, factors, steps)
     for row in range(len(errors)):
         for entry in range(row_start[row], row_start[row + 1]):
-            _add_product(errors, row, -1.0, jacobians, entry, steps, column[entry])
-
-
-@kernel_part
-def _add_product(
-    target: Floats, row: int, sign: float, matrix: Floats, entry: int, source: Floats, other: int
-) -> None:
-    for point in range(target.shape[1]):
-        target[row, point] += sign * matrix[entry, point] * source[other, point]
+            add_product(errors, row, -1.0, jacobians, entry, steps, column[entry])

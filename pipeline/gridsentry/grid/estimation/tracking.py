@@ -14,11 +14,11 @@ from gridsentry.arrays import (
     kernel_part,
     largest_size,
 )
-from gridsentry.grid.estimation.batched import solve_abreast
+from gridsentry.grid.estimation.batched import solve_batch
 from gridsentry.grid.estimation.equations import (
     ANGLE,
     LEAST_PHASOR,
-    MOST_ABREAST,
+    BATCH_SCANS,
     Equations,
     differentiate,
     evaluate,
@@ -69,7 +69,7 @@ class Limits(NamedTuple):
 
     tolerance: float
     gross: float
-    abreast: bool
+    batched: bool
 
 
 class Estimates(NamedTuple):
@@ -323,19 +323,19 @@ def track(
     """
     wanted, last_good = np.empty(len(trusted), np.bool_), np.empty(len(work.state))
     scratch = (last_good, np.empty(len(trusted)), np.empty(len(trusted), np.bool_))
-    tolerance, gross, abreast = limits
+    tolerance, gross, batched = limits
     linearised = (work.point, work.at_point, work.jacobian, work.factor, work.used)
-    # The scans before `settled` have been solved abreast, and those before `tried` tried.
+    # The scans before `settled` have been solved in a batch, and those before `tried` tried.
     settled = tried = 0
-    width = MOST_ABREAST
+    width = BATCH_SCANS
     for index in range(len(readings)):
-        if abreast and index >= tried:
+        if batched and index >= tried:
             tried = index + _with_same_meters(readings[index : index + width], trusted, work.used)
             found = (out.fitted[index:tried], out.states[index:tried])
             scans = readings[index:tried]
             if len(scans):
-                count = solve_abreast(equations, pattern, linearised, scans, tolerance, *found)
-                settled, width = index + count, min(2 * count + 1, MOST_ABREAST)
+                count = solve_batch(equations, pattern, linearised, scans, tolerance, *found)
+                settled, width = index + count, min(2 * count + 1, BATCH_SCANS)
         scan, residual, reach = readings[index], out.residual[index], out.reach[index]
         for row in range(len(scan)):
             wanted[row] = trusted[row] & math.isfinite(scan[row])
