@@ -7,7 +7,6 @@ import numpy as np
 from gridsentry.arrays import Floats
 from gridsentry.detect.residual.drift.baselines import baseline_limits
 from gridsentry.detect.residual.equipment.move_limits import (
-    BANK_DRIFT,
     longest_move,
     stays_put,
     tolerance_of,
@@ -39,11 +38,9 @@ def teachable(plan: Plan) -> Floats:
     for lane in _lanes(plan):
         area = plan.area(lane)
         limits = baseline_limits(area, steady[lane.meters[lane.inputs]])
-        variance, scale = np.maximum(area.variance, BLIND), area.conditioning.scale
-        sigmas = limits / variance
+        sigmas = limits / np.maximum(area.variance, BLIND)
         for meter, at, per_state in _witness_errors(area):
-            sigmas[meter] = tolerance_of(area.equipment[at]) * per_state
-            sigmas[meter] += BANK_DRIFT * scale[meter] / np.sqrt(variance[meter])
+            sigmas[meter] = limits[meter] + tolerance_of(area.equipment[at]) * per_state
         sigmas[area.variance < BLIND] = np.nan
         np.fmin.at(errors, lane.meters[lane.scored], sigmas[area.scored])
     scaled: Floats = errors * [meter.sigma for meter in plan.site.meters]

@@ -17,8 +17,8 @@ from gridsentry.arrays import (
 from gridsentry.grid.estimation.batched import solve_batch
 from gridsentry.grid.estimation.equations import (
     ANGLE,
-    LEAST_PHASOR,
     BATCH_SCANS,
+    LEAST_PHASOR,
     Equations,
     differentiate,
     evaluate,

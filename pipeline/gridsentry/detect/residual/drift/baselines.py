@@ -25,6 +25,7 @@ from gridsentry.detect.residual.drift.envelope import (
 )
 from gridsentry.detect.residual.drift.staleness import FIRST_SCANS, LastingErrors, Staleness
 from gridsentry.detect.residual.model.area import AreaModel
+from gridsentry.detect.residual.model.witnesses import Witnesses
 from gridsentry.grid.estimation.estimator import Estimator
 from gridsentry.grid.estimation.model import MeasurementModel
 from gridsentry.grid.estimation.tracking import Estimates
@@ -71,7 +72,9 @@ def baseline_limits(area: AreaModel, values: Floats) -> Floats:
     envelope = Envelope(area, area.model)
     slopes = envelope.slopes_at(found.states[0])
     effects = envelope.effects(Conditions(slopes, slopes.loading, found.fitted[0], usual), SEASONAL)
-    limits: Floats = LIMIT * np.sqrt(np.mean(estimator.unexplained(effects)[0][1:] ** 2, axis=0))
+    left = estimator.unexplained(effects)[0]
+    area.witnesses.blame(left)
+    limits: Floats = LIMIT * np.sqrt(np.mean(left[1:] ** 2, axis=0))
     return limits
 
 
@@ -153,6 +156,7 @@ class Drift:
         times: Ints,
         estimates: Estimates,
         trusted: Mask,
+        witnesses: Witnesses,
         model: MeasurementModel,
         unexplained: Unexplained,
     ) -> list[Report]:
@@ -165,7 +169,7 @@ class Drift:
         if clock.waited < clock.due:
             return []
         learning = trusted & (self._area.follows_drift and not self.is_outdated)
-        self._revise(estimates, learning, self._envelopes(model), unexplained)
+        self._revise(estimates, learning, witnesses, self._envelopes(model), unexplained)
         clock.scans, clock.settled = clock.scans + clock.waited, clock.settled + clock.waited
         clock.due, clock.waited = min(clock.settled, self._usual_scans), 0
         clock.revised_at = clock.last_time
@@ -174,7 +178,12 @@ class Drift:
         return [self._staleness.report(clock.last_time)]
 
     def _revise(
-        self, estimates: Estimates, learning: Mask, envelope: Envelope, unexplained: Unexplained
+        self,
+        estimates: Estimates,
+        learning: Mask,
+        witnesses: Witnesses,
+        envelope: Envelope,
+        unexplained: Unexplained,
     ) -> None:
         conditioning, memory, clock = self._area.conditioning, self._memory, self._clock
         elapsed = float(clock.last_time - clock.revised_at) if clock.scans else 0.0
@@ -184,12 +193,24 @@ class Drift:
         # The baselines go last, to find how much of them the estimate takes up.
         effects = np.vstack([envelope.effects(now, SEASONAL), memory[_BASELINE]])
         seasonal, used = unexplained(effects)
+        self._admit(witnesses, seasonal)
         noise = (conditioning.scale, conditioning.correlation)
         self._staleness.judge(_lasting_errors(memory, seasonal, used, noise), clock.scans)
         possible = seasonal
         if self._staleness.is_stale:
             possible = unexplained(envelope.effects(now, UNCALIBRATED))[0]
+            witnesses.blame(possible[1:])
         _filter(memory, self._draws, (seasonal, possible, used, learning), noise, elapsed)
+
+    def _admit(self, witnesses: Witnesses, effects: Floats) -> None:
+        """No other meter shares a witness's error, so its baseline is all of that, not a part."""
+        if not len(witnesses.meter):
+            return
+        memory, meters = self._memory, witnesses.meter[witnesses.leading]
+        witnesses.share_out(effects[0])
+        witnesses.blame(effects[1:-1])
+        effects[-1, meters] = memory[_BASELINE, meters]
+        memory[_REACH, meters] = memory[_COUNT, meters] / np.abs(witnesses.reach[witnesses.leading])
 
     def _warm(self, loading: Floats, elapsed: float) -> Floats:
         """Each conductor's warmth, which has been heading for the loading of the last revision."""

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsentry.arrays import Floats, inlined, kernel_part
-from gridsentry.detect.residual.equipment.move_limits import BANK_DRIFT, BLAMED_SHARE, Limits
-from gridsentry.times import HOUR, MINUTE
+from gridsentry.detect.residual.equipment.move_limits import BLAMED_SHARE, Limits
+from gridsentry.times import MINUTE
 
 # The evidence that a bank has moved, or that a report is wrong, at which we act.
 SURE = 8.0
 # After this long unobserved, equipment may stand anywhere.
 _FORGOTTEN_AFTER = 10 * MINUTE
-_BANK_MEMORY = 4 * HOUR
+# A bank's true size is taken from this many scans after a move. Later drift is its witness's.
+_SIZING_SCANS = 32
 # A bank switches at once, so a gap that has been open for this many scans is no switching.
 _SWITCHING_SCANS = 8
 
@@ -89,8 +90,8 @@ def follow_bank(
         _move_to(own, own[MEAN])
     own[AGE] += 1
     own[UNCALM] += 1
-    if learns:
-        _learn_size(limits, at, own, seen, elapsed)
+    if learns and own[AGE] <= _SIZING_SCANS:
+        _learn_size(limits, at, own, seen)
     if abs(seen.estimate - own[HELD]) < 3 * seen.spread:
         own[CALM_READING], own[UNCALM] = seen.reading, 0.0
     elif in_dispute:
@@ -172,14 +173,12 @@ def _follow_in_dispute(limits: Limits, at: int, own: Floats, seen: Sighting, jum
 
 
 @kernel_part
-def _learn_size(limits: Limits, at: int, own: Floats, seen: Sighting, elapsed: float) -> None:
-    """The first scans after a move give the bank's true size, and later ones its slow drift."""
+def _learn_size(limits: Limits, at: int, own: Floats, seen: Sighting) -> None:
     step = seen.estimate - own[HELD]
     if own[AGE] >= 3:
         step = clip(step, -2 * seen.spread, 2 * seen.spread)
-    held = own[HELD] + step * max(1 / own[AGE], min(elapsed / _BANK_MEMORY, 1.0))
+    held = own[HELD] + step / own[AGE]
     is_listed = _nearest_level(limits, at, own, own[LEVEL], math.nan) == own[LEVEL]
     if own[AGE] <= _SWITCHING_SCANS and not is_listed:
         own[LEVEL] = held
-    margin = limits.tolerance[at] + BANK_DRIFT * seen.spread
-    own[HELD] = clip(held, own[LEVEL] - margin, own[LEVEL] + margin)
+    own[HELD] = clip(held, own[LEVEL] - limits.tolerance[at], own[LEVEL] + limits.tolerance[at])

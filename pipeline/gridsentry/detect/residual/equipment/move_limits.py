@@ -15,8 +15,6 @@ from gridsentry.grid.settings import state_at
 TAP_TOLERANCE = 0.006
 # A bank may differ from its rating by this share.
 BANK_TOLERANCE = 0.05
-# And the drift of the meters around it may move its estimate by this many sigmas of their noise.
-BANK_DRIFT = 2.0
 # A Q injection meter is to blame for a change of its bank's estimate if it made this share of it.
 BLAMED_SHARE = 0.6
 # An estimated setting with a larger sigma than this rests on the damping, and on no meter.

@@ -202,7 +202,9 @@ class ResidualSource:
             if drift.is_outdated:
                 injections[:] = np.nan
             model = self._topology.model
-            reports += drift.update(times, estimates, self.trusted, model, self._unexplained)
+            reports += drift.update(
+                times, estimates, self.trusted, roles.witnesses, model, self._unexplained
+            )
         if sections:
             columns = self._usual_columns(sections.model)
             estimates = estimates._replace(states=estimates.states[:, columns])
