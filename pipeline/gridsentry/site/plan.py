@@ -10,8 +10,8 @@ from gridsentry.arrays import Floats, Ints
 from gridsentry.detect.base import Detector
 from gridsentry.detect.registry import STANDALONE, STATISTICS
 from gridsentry.detect.residual.detector import ResidualDetector, Rule
-from gridsentry.detect.residual.estimate.agreed import agreed_columns, residual_source
-from gridsentry.detect.residual.estimate.source import Residuals, ResidualSource
+from gridsentry.detect.residual.estimate.agreed import residual_source
+from gridsentry.detect.residual.estimate.source import Agreement, Residuals, ResidualSource
 from gridsentry.detect.residual.identify.suspects import Suspects
 from gridsentry.detect.residual.learn.calibration import Calibration
 from gridsentry.detect.residual.learn.thresholds import (
@@ -161,14 +161,15 @@ class Plan:
     def residuals(self, lane: Lane, scans: Recording, area: AreaModel | None = None) -> Residuals:
         """Of a whole history. Under ADMM, the central estimate stands for the agreed one."""
         area, values = area or self.area(lane), scans.values.take(lane.meters[lane.inputs], axis=1)
+        agreed = None
         if area.whole:
             central = self.central_lanes[lane.stream]
             found = ResidualSource(area.whole).update(
                 scans.times, scans.values.take(central.meters[central.inputs], axis=1)
             )
             states = found.estimates.states[:, area.whole.model.states_of(area.model.nodes)]
-            values = np.hstack([values, agreed_columns(states, np.ones(len(area.meters), bool))])
-        return residual_source(area).update(scans.times, values)
+            agreed = Agreement(states, np.ones(len(area.meters), bool))
+        return residual_source(area).update(scans.times, values, agreed)
 
     @cached_property
     def statistics(self) -> list[str]:

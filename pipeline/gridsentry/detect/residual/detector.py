@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, any_of, columns_of
+from gridsentry.arrays import Floats, Ints, Mask, any_of, columns_of
 from gridsentry.detect.base import SUM, Findings, Report
-from gridsentry.detect.residual.estimate.source import Residuals
+from gridsentry.detect.residual.estimate.source import Agreement, Residuals
 from gridsentry.detect.residual.identify.recent import WINDOW
 from gridsentry.detect.residual.identify.suspects import Suspects
 from gridsentry.detect.residual.identify.traces import Tracer
@@ -48,7 +48,7 @@ class ResidualDetector:
     def __init__(
         self, suspects: Suspects, rules: Mapping[str, Rule], transfer: Transfer | None = None
     ) -> None:
-        self.suspects, self._transfer = suspects, transfer
+        self._suspects, self._transfer = suspects, transfer
         self._notices = Notices(suspects.area)
         self._scored = np.flatnonzero(suspects.area.scored)
         thresholds = {name: rule.threshold for name, rule in rules.items()}
@@ -61,24 +61,32 @@ class ResidualDetector:
             trigger = rule.settings.trigger(rule.threshold)
             self._channels.append(_Channel(name, statistic, trigger, rule.threshold))
 
-    def update(self, times: Ints, values: Floats) -> Findings:
-        found, parts = Findings(), []
-        while len(times):
+    @property
+    def in_estimate(self) -> Mask:
+        """The meters whose readings the next scan's estimate should use, as a copy."""
+        return self._suspects.in_estimate.copy()
+
+    def update(self, times: Ints, values: Floats, agreed: Agreement | None = None) -> Findings:
+        """`agreed` has these scans' states under ADMM. Otherwise the area estimates them itself."""
+        found, parts, start = Findings(), [], 0
+        while start < len(times):
             # A review feeds back into the estimate, so it happens at fixed scan counts.
-            room = WINDOW - self._scans % WINDOW
-            residuals, signed = self.suspects.follow(times[:room], values[:room])
-            self._judge(times[: len(signed)], residuals, signed, found)
+            rows = slice(start, start + WINDOW - self._scans % WINDOW)
+            residuals, signed = self._suspects.follow(
+                times[rows], values[rows], agreed and agreed[rows]
+            )
+            self._judge(times[start : start + len(signed)], residuals, signed, found)
             parts.append(columns_of(residuals.estimates.residual, self._scored))
-            times, values = times[len(signed) :], values[len(signed) :]
+            start += len(signed)
         found.residuals = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return found
 
     def _judge(self, times: Ints, residuals: Residuals, signed: Floats, found: Findings) -> None:
         """Adds to `found`."""
-        inputs = (residuals.white, residuals.estimates.reach, self.suspects.counted)
+        inputs = (residuals.white, residuals.estimates.reach, self._suspects.counted)
         found.reports += residuals.reports + self._notices.update(times, residuals.estimates)
         found.reports += self._transfer.update(times, residuals) if self._transfer else []
-        reports, base, trusted = [], self._scans, self.suspects.trusted
+        reports, base, trusted = [], self._scans, self._suspects.trusted
         for channel in self._channels:
             statistic = channel.statistic.update(*inputs) if channel.statistic else signed
             reports += self._report(channel, times, statistic)
@@ -87,8 +95,8 @@ class ResidualDetector:
             # The review trusts meters again, but only from the next scan on.
             trusted = trusted.copy()
             first = self._channels[0].name if self._channels else None
-            reports += self.suspects.review(len(times) - 1, int(times[-1]), first)
-            if (inputs[2] & ~self.suspects.counted).any():
+            reports += self._suspects.review(len(times) - 1, int(times[-1]), first)
+            if (inputs[2] & ~self._suspects.counted).any():
                 # What a meter set aside has added must not keep the grid's alarm open.
                 self._reset_statistics()
         found.reports += reports
@@ -105,7 +113,7 @@ class ResidualDetector:
             due = (self._scans + scan) % _RECHECK_SCANS == 0 and level >= channel.threshold / 2
             if not (stepped or due):
                 continue
-            suspects = self.suspects.named(scan) if level else ()
+            suspects = self._suspects.named(scan) if level else ()
             named = sorted(suspect.id for suspect in suspects)
             if stepped or named != channel.named:
                 channel.named = named
@@ -120,7 +128,7 @@ class ResidualDetector:
     def stand_down(self, time: int) -> list[Report]:
         reports = [Report(c.name, SUM, time, 0.0) for c in self._channels if c.trigger.level]
         reports += self._transfer.stand_down(time) if self._transfer else []
-        self.suspects.forget()
+        self._suspects.forget()
         self._tracer.stand_down()
         self._reset_statistics()
         for channel in self._channels:
@@ -130,7 +138,7 @@ class ResidualDetector:
     def snapshot(self) -> State:
         return {
             "scans": self._scans,
-            "suspects": self.suspects.snapshot(),
+            "suspects": self._suspects.snapshot(),
             "notices": self._notices.snapshot(),
             "traces": self._tracer.snapshot(),
             "transfer": self._transfer and self._transfer.snapshot(),
@@ -146,7 +154,7 @@ class ResidualDetector:
 
     def restore(self, state: State) -> None:
         self._scans = state["scans"]
-        self.suspects.restore(state["suspects"])
+        self._suspects.restore(state["suspects"])
         self._notices.restore(state["notices"])
         self._tracer.restore(state["traces"])
         if self._transfer:

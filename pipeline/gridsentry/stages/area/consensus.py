@@ -1,14 +1,12 @@
 """ADMM's rounds for one lane: blocks wait here until the areas agree on their states."""
 
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridsentry.arrays import Floats, Ints, runs_of
-from gridsentry.detect.residual.estimate.agreed import agreed_columns
-from gridsentry.detect.residual.identify.suspects import Suspects
+from gridsentry.arrays import Floats, Ints, Mask, runs_of
+from gridsentry.detect.residual.estimate.source import Agreement
 from gridsentry.detect.residual.switching.switches import Switches
 from gridsentry.grid.estimation.admm import AdmmArea, Iterate, Tuning
 from gridsentry.site.lanes import Lane
@@ -52,20 +50,23 @@ class _Flight:
 class Consensus:
     """Under the same inputs it gives the same states, however the offers are batched."""
 
-    def __init__(self, plan: Plan, lane: Lane, suspects: Suspects) -> None:
-        self._lane, self._area, self._suspects = lane, plan.area(lane), suspects
+    def __init__(self, plan: Plan, lane: Lane) -> None:
+        self._lane, self._area = lane, plan.area(lane)
         self._admm, self._rounds = admm_area(plan, lane), plan.settings.admm_rounds
         self._plan, self._stream = plan.id, plan.timing.streams[lane.stream]
         self._partitions = {other.name: other.partition for other in plan.scoring_lanes}
         self._switches = Switches(self._area)
         self._waiting: deque[Block] = deque()
         self._flights: deque[_Flight] = deque()
-        self._group, self._trusted = NEVER, suspects.in_estimate.copy()
+        self._group, self._trusted = NEVER, np.ones(len(self._area.meters), bool)
         # For each neighbour: its offers by scan and round, and how far it has begun or is given up.
         self._offers: dict[str, dict[tuple[int, int], Floats]] = {n: {} for n in self._admm.links}
         self._begun = dict.fromkeys(self._admm.links, NEVER)
         self._absent = dict.fromkeys(self._admm.links, NEVER)
         self._own_begun = self._own_settled = NEVER
+        # What `take_borders` has yet to send, and the progress that it last told of.
+        self._unsent: dict[str, list[tuple[Ints, Ints, Floats]]] = {n: [] for n in self._admm.links}
+        self._told = (NEVER, NEVER)
 
     def add(self, block: Block) -> None:
         groups = self._stream.scan_of(block.scans.times) // GROUP
@@ -90,34 +91,41 @@ class Consensus:
             keys = zip(border.scans.tolist(), border.rounds.tolist(), strict=True)
             self._offers[border.sender].update(zip(keys, border.offers, strict=True))
 
-    def advance(self) -> Iterator[Border | tuple[Block, Floats]]:
-        """Offers to send, and finished blocks with their `agreed_columns`.
+    def advance(self, in_estimate: Mask) -> tuple[Block, Agreement] | None:
+        """Do rounds until a block is finished, and return it. None if all must wait for offers.
 
-        The caller must judge each block before it takes the next item.
+        `in_estimate` marks the meters that are trusted after the last block returned. A group of
+        scans that starts now uses only those.
         """
-        sent: dict[str, list[tuple[Ints, Ints, Floats]]] = {name: [] for name in self._admm.links}
-        before = (self._own_begun, self._own_settled)
         while True:
-            self._admit()
-            moved = [self._do_round(flight, sent) for flight in self._flights]
-            done = self._flights and (self._flights[0].iterate.round == self._rounds).all()
-            if done:
+            self._admit(in_estimate)
+            moved = [self._do_round(flight) for flight in self._flights]
+            if self._flights and (self._flights[0].iterate.round == self._rounds).all():
                 flight = self._flights.popleft()
                 self._own_settled = self._last_scan(flight.block)
-                yield (
-                    flight.block,
-                    agreed_columns(self._admm.finished(flight.iterate), self._trusted),
-                )
-            elif not any(moved):
-                break
-        for offers in self._offers.values() if self._own_settled > before[1] else ():
-            for key in [key for key in offers if key[0] <= self._own_settled]:
-                del offers[key]
-        changed = before != (self._own_begun, self._own_settled)
-        yield from (self._border(to, parts) for to, parts in sent.items() if parts or changed)
+                return flight.block, Agreement(self._admm.finished(flight.iterate), self._trusted)
+            if not any(moved):
+                return None
+
+    def take_borders(self) -> list[Border]:
+        """The offers and the progress made since the last call. Call it before any snapshot."""
+        before, self._told = self._told, (self._own_begun, self._own_settled)
+        if self._own_settled > before[1]:
+            self._drop_settled_offers()
+        changed = before != self._told
+        borders = [
+            self._border(to, parts) for to, parts in self._unsent.items() if parts or changed
+        ]
+        self._unsent = {name: [] for name in self._unsent}
         if changed:
             # Its own concentrator must know what it is waiting for.
-            yield self._border(self._lane.name, [])
+            borders.append(self._border(self._lane.name, []))
+        return borders
+
+    def _drop_settled_offers(self) -> None:
+        for offers in self._offers.values():
+            for key in [key for key in offers if key[0] <= self._own_settled]:
+                del offers[key]
 
     def _border(self, to: str, parts: list[tuple[Ints, Ints, Floats]]) -> Border:
         progress = (self._own_begun, self._own_settled)
@@ -137,7 +145,7 @@ class Consensus:
         )
         return max(int(numbers.max(initial=whole)), self._own_settled)
 
-    def _admit(self) -> None:
+    def _admit(self, in_estimate: Mask) -> None:
         while self._waiting:
             block = self._waiting[0]
             if len(block.scans.times):
@@ -146,7 +154,7 @@ class Consensus:
                     self._own_begun = max(self._own_begun, first - 1)
                     return
                 if first // GROUP != self._group:
-                    self._group, self._trusted = first // GROUP, self._suspects.in_estimate.copy()
+                    self._group, self._trusted = first // GROUP, in_estimate
             self._waiting.popleft()
             values = self._values(block.scans)
             closed = np.empty((len(values), len(self._area.switches)))
@@ -162,7 +170,7 @@ class Consensus:
     def _readings(self, values: Floats) -> Floats:
         return np.where(self._trusted, self._area.readings(values), np.nan)
 
-    def _do_round(self, flight: _Flight, sent: dict[str, list[tuple[Ints, Ints, Floats]]]) -> bool:
+    def _do_round(self, flight: _Flight) -> bool:
         """One round for each scan that has all its neighbours' last offers."""
         numbers, moved = self._stream.scan_of(flight.block.scans.times), False
         for run in runs_of(np.c_[flight.closed, flight.iterate.round]):
@@ -181,7 +189,7 @@ class Consensus:
             readings[:, topology.dead] = np.nan
             for to, values in self._admm.step(iterate, readings, topology.model).items():
                 if done + 1 < self._rounds:
-                    sent[to].append((numbers[rows], iterate.round.copy(), values))
+                    self._unsent[to].append((numbers[rows], iterate.round.copy(), values))
         return moved
 
     def _offers_for(
@@ -227,3 +235,4 @@ class Consensus:
         self._switches.restore(state["switches"])
         self._begun, self._absent = map(dict, state["neighbours"])
         self._group, self._trusted, self._own_begun, self._own_settled = state["own"]
+        self._told = (self._own_begun, self._own_settled)

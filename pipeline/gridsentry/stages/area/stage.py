@@ -5,9 +5,10 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from gridsentry.arrays import Floats, any_of, columns_of
+from gridsentry.arrays import any_of, columns_of
 from gridsentry.detect.base import Findings, Report
 from gridsentry.detect.residual.detector import ResidualDetector
+from gridsentry.detect.residual.estimate.source import Agreement
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
 from gridsentry.site.scan_buffer import FRESH, MISSING, Scans
@@ -90,10 +91,8 @@ class _LaneRun:
         hop = max(1, int(size / chosen.hops))
         self._windows = HoppingWindows(hop, chosen.hops, int(chosen.grace))
         self.progress = LaneProgress(run)
-        self._consensus = None
-        for detector, _ in self._detectors if plan.settings.projection == "admm" else ():
-            if isinstance(detector, ResidualDetector):
-                self._consensus = Consensus(plan, lane, detector.suspects)
+        uses_admm = plan.settings.projection == "admm" and lane.scored.any()
+        self._consensus = Consensus(plan, lane) if uses_admm else None
 
     def fits(self, block: Block) -> bool:
         width = block.scans.values.shape[1] if len(block.scans.times) else len(self._lane.meters)
@@ -113,13 +112,15 @@ class _LaneRun:
         return self._agree(self._consensus)
 
     def _agree(self, consensus: Consensus) -> list[Record]:
+        """Judge each block that ADMM can finish now, and then send the neighbours its offers."""
+        (detector,) = (each for each, _ in self._detectors if isinstance(each, ResidualDetector))
         out: list[Record] = []
-        for item in consensus.advance():
-            out += [item] if isinstance(item, Border) else self._judge(*item)
-        return out
+        while finished := consensus.advance(detector.in_estimate):
+            out += self._judge(*finished)
+        return [*out, *consensus.take_borders()]
 
-    def _judge(self, block: Block, agreed: Floats | None = None) -> list[Record]:
-        """`agreed` has the columns that ADMM adds to the residual detector's input."""
+    def _judge(self, block: Block, agreed: Agreement | None = None) -> list[Record]:
+        """Run the detectors on a block. Under ADMM, `agreed` has its scans' states."""
         progress, scans, start = self.progress, block.scans, 0
         progress.through = max(progress.through, block.through)
         self._count(scans)
@@ -183,7 +184,7 @@ class _LaneRun:
             return notices
         return notices + self._silence.notice(block.silent_at)
 
-    def _detect(self, scans: Scans, rows: slice, agreed: Floats | None, found: Findings) -> None:
+    def _detect(self, scans: Scans, rows: slice, agreed: Agreement | None, found: Findings) -> None:
         """Adds to `found`."""
         scans = scans if rows == slice(0, None) else scans[rows]
         if not len(scans.times):
@@ -192,8 +193,9 @@ class _LaneRun:
         for detector, columns in self._detectors:
             values = columns_of(fresh, columns)
             if agreed is not None and isinstance(detector, ResidualDetector):
-                values = np.hstack([values, agreed[rows]])
-            findings = detector.update(scans.times, values)
+                findings = detector.update(scans.times, values, agreed[rows])
+            else:
+                findings = detector.update(scans.times, values)
             found.reports += findings.reports
             found.estimates += findings.estimates
             found.commands += findings.commands

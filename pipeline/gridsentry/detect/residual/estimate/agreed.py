@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridsentry.arrays import Floats, Mask, columns_of
-from gridsentry.detect.residual.estimate.source import ResidualSource
+from gridsentry.detect.residual.estimate.source import Agreement, ResidualSource
 from gridsentry.detect.residual.model.area import AreaModel
 from gridsentry.detect.residual.switching.switches import Finding
 from gridsentry.grid.estimation.admm import WILD
@@ -11,33 +11,32 @@ from gridsentry.grid.estimation.equations import ANGLE
 from gridsentry.grid.estimation.tracking import BLIND, LARGEST_ERROR, Estimates
 
 
-def agreed_columns(states: Floats, trusted: Mask) -> Floats:
-    """What follows an area's input: the agreed states, and which meters the rounds trusted."""
-    return np.hstack([states, np.tile(trusted, (len(states), 1))])
-
-
 def residual_source(area: AreaModel) -> ResidualSource:
     return AgreedSource(area) if area.whole else ResidualSource(area)
 
 
 class AgreedSource(ResidualSource):
-    """The residuals have the central projection's variance, or less where readings are missing."""
+    """Takes an area's residuals from the agreed states, with no estimate of its own.
 
-    def _estimate(self, readings: Floats, extra: Floats) -> Estimates:
+    They have the central projection's variance, or less where readings are missing.
+    """
+
+    def _estimate(self, readings: Floats, agreed: Agreement | None) -> Estimates:
+        assert agreed, "under ADMM, every scan comes with its agreed state"
         model, places = self._topology.model, self.area.places
-        states, took_part = extra[:, : -len(places)].copy(), extra[:, -len(places) :] > 0
+        states = agreed.states.copy()
         fitted = model.values(states)
         gap = readings - fitted
         gap = np.where(model.equations.function == ANGLE, np.angle(np.exp(1j * gap)), gap)
         errors = np.clip(gap / model.sigma, -LARGEST_ERROR, LARGEST_ERROR)
-        inside = took_part & ~(np.abs(gap) >= WILD) & ~model.is_setting
+        inside = agreed.used & ~(np.abs(gap) >= WILD) & ~model.is_setting
         residual, reach = np.empty_like(errors), np.empty_like(errors)
         for pattern in np.unique(inside, axis=0):
             rows = (inside == pattern).all(axis=1)
             projection = self._projection(self._topology, tuple(np.flatnonzero(~pattern).tolist()))
             error, leverage = errors[rows], projection.leverage[places]
             variance = np.where(pattern, projection.variance[places], 1 + leverage)
-            # The rounds lag the suspects, so take the newer ones out by algebra.
+            # A meter suspected since the rounds began is still in the state: take its pull out.
             late = np.flatnonzero(pattern & ~self.in_estimate & (variance >= BLIND))
             if len(late):
                 columns = np.eye(len(places))[late] - [
@@ -65,5 +64,5 @@ class AgreedSource(ResidualSource):
         return columns_of(projection.unexplained(everywhere), places), projection.used[places]
 
     def better_topology(self, values: Floats, odd: Mask) -> Finding | None:
-        """Each topology tried would take its own rounds."""
+        """None is looked for, since each topology tried would need its own ADMM rounds."""
         return None

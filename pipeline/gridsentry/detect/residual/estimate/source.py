@@ -58,6 +58,21 @@ class Residuals:
         return cls(Estimates(*estimates), white, slack, injections, switched, reports)
 
 
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """What ADMM's rounds gave for some scans, which an area takes in place of its own estimate.
+
+    states: (scans, the area's states), as agreed with its neighbours.
+    used: the area's meters whose readings went into the rounds.
+    """
+
+    states: Floats
+    used: Mask
+
+    def __getitem__(self, scans: slice) -> "Agreement":
+        return Agreement(self.states[scans], self.used)
+
+
 class _Roles(NamedTuple):
     """In one topology: the meters at dead buses, the blind ones, and the equipment's witnesses."""
 
@@ -147,8 +162,18 @@ class ResidualSource:
         used[self.area.setting_rows] = False
         return used
 
-    def update(self, times: Ints, values: Floats, finding: Finding | None = None) -> Residuals:
-        """`finding` is a change of topology that the one scan given has shown."""
+    def update(
+        self,
+        times: Ints,
+        values: Floats,
+        agreed: Agreement | None = None,
+        finding: Finding | None = None,
+    ) -> Residuals:
+        """The residuals of `values`, which is (scans, the area's inputs).
+
+        `agreed` is given under ADMM, and only then. `finding` is a change of topology that the one
+        scan given has shown.
+        """
         reports, parts = [], list[Residuals]()
         for run, statuses in self.switches.steady_runs(self.area.statuses(values)):
             reports += self.switches.take(times[run], statuses)
@@ -160,7 +185,8 @@ class ResidualSource:
                 # Any scan may show that a split bus is whole again.
                 stop = start + 1 if self._topology.sections else run.stop
                 stop = start + self._drift.room(times[start:stop]) if self._drift else stop
-                parts.append(self._steady(times[start:stop], values[start:stop]))
+                rows = slice(start, stop)
+                parts.append(self._steady(times[rows], values[rows], agreed and agreed[rows]))
                 parts[-1].switched[0], self._has_switched, start = self._has_switched, False, stop
                 self._follow_switches()
         residuals = Residuals.joined(parts)
@@ -169,7 +195,7 @@ class ResidualSource:
             residuals.switched[0], self._was_trusted = True, self.trusted.copy()
         return residuals
 
-    def _steady(self, times: Ints, values: Floats) -> Residuals:
+    def _steady(self, times: Ints, values: Floats, agreed: Agreement | None) -> Residuals:
         """For scans with one topology and one set of baselines."""
         area, drift, roles = self.area, self._drift, self._roles(self._topology)
         readings, reports = area.readings(values), list[Report]()
@@ -180,7 +206,7 @@ class ResidualSource:
         if self._positions:
             # With a reading to test, the estimator tells how well it knows each setting.
             readings[:, area.setting_rows] = 1.0
-        estimates = self._estimate(readings, values[:, area.input_width :])
+        estimates = self._estimate(readings, agreed)
         if sections := self._topology.sections:
             # A gross reading has left the estimate, and a missing one was never in it.
             absent = np.isnan(readings[0]) | (np.abs(estimates.residual[0]) > GROSS)
@@ -239,7 +265,7 @@ class ResidualSource:
         self._estimator = Estimator(self._topology.model, gross=GROSS, steady=True)
         self._estimator.trusted = self.trusted
 
-    def _estimate(self, readings: Floats, extra: Floats) -> Estimates:
+    def _estimate(self, readings: Floats, agreed: Agreement | None) -> Estimates:
         return self._estimator.estimate(readings, self.in_estimate)
 
     def _unexplained(self, errors: Floats) -> tuple[Floats, Mask]:

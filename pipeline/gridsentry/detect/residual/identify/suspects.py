@@ -13,7 +13,7 @@ import numpy as np
 from gridsentry.arrays import Floats, Ints, Mask, compiled
 from gridsentry.detect.base import STRONG, Report, Suspect
 from gridsentry.detect.residual.estimate.agreed import residual_source
-from gridsentry.detect.residual.estimate.source import GROSS, Residuals
+from gridsentry.detect.residual.estimate.source import GROSS, Agreement, Residuals
 from gridsentry.detect.residual.identify.recent import Recent
 from gridsentry.detect.residual.model.area import AreaModel
 from gridsentry.detect.residual.statistics.signed import Signed, SignedSettings
@@ -64,17 +64,20 @@ class Suspects:
     def in_estimate(self) -> Mask:
         return self._source.in_estimate
 
-    def follow(self, times: Ints, values: Floats) -> tuple[Residuals, Floats]:
+    def follow(
+        self, times: Ints, values: Floats, agreed: Agreement | None = None
+    ) -> tuple[Residuals, Floats]:
         """The residuals and `signed`'s statistic of the first scans: at least one.
 
         A scan that may change the estimate is taken alone, so that blocks make no difference.
         """
         before = (self._source.snapshot(), self._signed.snapshot())
-        residuals, statistic = self._run(times, values)
+        residuals, statistic = self._run(times, values, agreed)
         turning, look_at = self._first_turning(residuals)
         if turning < len(times) > 1:
             self._rewind(before)
-            return self.follow(times[: max(turning, 1)], values[: max(turning, 1)])
+            rows = slice(max(turning, 1))
+            return self.follow(times[rows], values[rows], agreed and agreed[rows])
         self._look_at = look_at
         if not turning:
             gross = np.abs(residuals.estimates.residual[0]) > GROSS
@@ -82,16 +85,16 @@ class Suspects:
             if finding := self._source.better_topology(values[0], odd):
                 self._rewind(before)
                 self._signed.forget(self.trusted)
-                residuals, statistic = self._run(times, values, finding)
+                residuals, statistic = self._run(times, values, agreed, finding)
         self.recent.remember(times, values, residuals)
         if not turning:
             self._suspect_more(0, np.isfinite(residuals.white[0]))
         return residuals, statistic
 
     def _run(
-        self, times: Ints, values: Floats, finding: Finding | None = None
+        self, times: Ints, values: Floats, agreed: Agreement | None, finding: Finding | None = None
     ) -> tuple[Residuals, Floats]:
-        residuals = self._source.update(times, values, finding)
+        residuals = self._source.update(times, values, agreed, finding)
         reach = residuals.estimates.reach
         return residuals, self._signed.update(
             residuals.white, reach, self.counted, times, residuals.slack

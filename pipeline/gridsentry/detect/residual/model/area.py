@@ -140,10 +140,6 @@ class AreaModel:
         active = np.array([meter.kind == "p" for meter in self.meters])
         return np.where(active, 1 / max(int(active.sum()), 1), 0.0)
 
-    @property
-    def input_width(self) -> int:
-        return len(self._per_unit) + len(self.switches) + len(self.reports.meters)
-
     def readings(self, values: Floats) -> Floats:
         """(scans, meters): calibrated, per unit. A zero injection is 0, and a setting NaN."""
         readings = _calibrated(values, self._per_unit, self.offset, self.gain, len(self.meters))
@@ -157,7 +153,7 @@ class AreaModel:
         """(scans, equipment), with NaN where nothing is reported."""
         states, reports = np.full((len(values), len(self.equipment)), np.nan), self.reports
         if reports.meters:
-            read = values[:, self.input_width - len(reports.meters) : self.input_width]
+            read = values[:, -len(reports.meters) :]
             checked = reports.equipment >= 0
             states[:, reports.equipment[checked]] = (reports.zero + reports.slope * read)[
                 :, checked
