@@ -25,7 +25,7 @@ _NOTABLE_LOSS = 0.2
 
 def _lanes(plan: Plan) -> list[Lane]:
     """Those whose own projection gives the residuals."""
-    return plan.central_lanes if plan.settings.projection == "admm" else plan.scoring_lanes
+    return plan.models.central_lanes if plan.settings.projection == "admm" else plan.scoring_lanes
 
 
 def teachable(plan: Plan) -> Floats:
@@ -34,9 +34,9 @@ def teachable(plan: Plan) -> Floats:
     It is for the typical operating point, and NaN for a meter that has no residual.
     """
     errors = np.full(len(plan.site.meters), np.nan)
-    steady = plan.steady_readings() if plan.scoring_lanes else errors
+    steady = plan.models.steady_readings() if plan.scoring_lanes else errors
     for lane in _lanes(plan):
-        area = plan.area(lane)
+        area = plan.models.area(lane)
         limits = baseline_limits(area, steady[lane.meters[lane.inputs]])
         sigmas = limits / np.maximum(area.variance, BLIND)
         for meter, at, per_state in _witness_errors(area):
@@ -51,7 +51,7 @@ def visible_if_held(plan: Plan) -> Floats:
     """For each meter: the share of an error's variance that would show if nothing could move."""
     visible = np.full(len(plan.site.meters), np.nan)
     for lane in _lanes(plan):
-        area = plan.area(lane)
+        area = plan.models.area(lane)
         held = Projection(area.model, used=np.ones(len(area.meters), bool))
         variance = np.where(held.blind, 0.0, held.variance)
         np.fmax.at(visible, lane.meters[lane.scored], variance[area.scored])
@@ -64,10 +64,10 @@ def equipment_costs(plan: Plan) -> list[dict[str, Any]]:
     weakened: the meters whose errors show notably less for it.
     passes: the errors on a single meter that are taken for one of its moves, in words.
     """
-    calibration, costs = plan.calibration, dict[str, dict[str, Any]]()
+    calibration, costs = plan.models.calibration, dict[str, dict[str, Any]]()
     moves = dict(zip((e.key for e in calibration.equipment), calibration.moves, strict=False))
     # The slowest stream comes last, and has the most meters.
-    for area in map(plan.area, reversed(_lanes(plan))):
+    for area in map(plan.models.area, reversed(_lanes(plan))):
         weakened, own = _weakened(area), np.isin(area.bus[area.setting_rows], area.bus[area.scored])
         reporters = dict(zip(area.reports.equipment.tolist(), area.reports.meters, strict=True))
         for at in np.flatnonzero(own).tolist():

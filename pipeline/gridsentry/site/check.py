@@ -29,13 +29,13 @@ def coverage(plan: Plan) -> pd.DataFrame:
     meters = plan.site.meters
     visible = np.full(len(meters), np.nan)
     for lane in plan.scoring_lanes:
-        area = plan.area(lane)
+        area = plan.models.area(lane)
         np.fmax.at(visible, lane.meters[lane.scored], area.variance[area.scored])
     alone = [
         m for lane in plan.lanes for n, at in lane.units for m in plan.site.units[n][at].meters
     ]
     reported = [
-        lane.meters[lane.positions][plan.area(lane).reports.equipment >= 0]
+        lane.meters[lane.positions][plan.models.area(lane).reports.equipment >= 0]
         for lane in plan.scoring_lanes
     ]
     otherwise = plan.site.is_status | np.isin(
@@ -60,9 +60,9 @@ def coverage(plan: Plan) -> pd.DataFrame:
 
 def exposure(plan: Plan) -> dict[str, Any]:
     """What the whole grid's meters, taken together, leave open."""
-    if not plan.central_lanes:
+    if not plan.models.central_lanes:
         return {"unobservable_buses": [], "indistinguishable": [], "stealthy": [], "add": []}
-    area = plan.area(plan.central_lanes[-1])
+    area = plan.models.area(plan.models.central_lanes[-1])
     study = Exposure(area.network, area.meters, area.name)
     openings = study.openings(_MOST_ADVISED)
     return {
@@ -77,7 +77,7 @@ def moved_most(plan: Plan) -> tuple[dict[str, float], dict[str, float]]:
     """The largest relative corrections of the fit: to lines' reactances, and to meters' gains."""
     if not plan.scoring_lanes:
         return {}, {}
-    site, calibration = plan.site, plan.calibration
+    site, calibration = plan.site, plan.models.calibration
     reactance, gain = calibration.lines[1] - 1, calibration.gain - 1
     lines, meters = (np.argsort(-np.abs(change))[:_MOST_MOVED] for change in (reactance, gain))
     return (
@@ -89,7 +89,7 @@ def moved_most(plan: Plan) -> tuple[dict[str, float], dict[str, float]]:
 def moves_seen(plan: Plan) -> dict[str, int]:
     """How often each piece of equipment moved in the history, if it did."""
     counts = (
-        zip(plan.calibration.equipment, plan.calibration.moves, strict=False)
+        zip(plan.models.calibration.equipment, plan.models.calibration.moves, strict=False)
         if plan.scoring_lanes
         else ()
     )

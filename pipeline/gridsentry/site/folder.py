@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridsentry.arrays import Ints, Mask
-from gridsentry.detect.registry import SETTINGS, STANDALONE
+from gridsentry.detect.registry import SETTINGS, STANDALONE, STATISTICS
 from gridsentry.detect.standalone import Unit
 from gridsentry.errors import InputError, raise_faults, some_of
 from gridsentry.formats.cases.case import Case, read_case
@@ -137,6 +137,11 @@ class Site:
     def passive(self) -> Mask:
         """The buses that the case lets us hold to zero injection."""
         return passive_buses(self.network) & self.settings.zero_injection
+
+    @property
+    def statistics(self) -> list[str]:
+        """The detectors that are on, and whose levels fusion sums over the areas."""
+        return [name for name in self.settings.detectors if name in STATISTICS]
 
     @property
     def stated_interval(self) -> float | None:

@@ -6,15 +6,9 @@ import numpy as np
 
 from gridsentry.arrays import Ints, Mask
 from gridsentry.detect.registry import STANDALONE
-from gridsentry.detect.residual.learn.calibration import Calibration
-from gridsentry.detect.residual.model.area import AreaModel, PositionReports
-from gridsentry.detect.residual.model.conditioning import Conditioning
 from gridsentry.detect.standalone import Unit
-from gridsentry.grid.areas import Places, meters_near
-from gridsentry.grid.equipment import Equipment
+from gridsentry.grid.areas import meters_near
 from gridsentry.grid.estimation.model import KINDS_READ
-from gridsentry.grid.settings import nameplate_scale, read_by, reported_by, setting_meter, state_at
-from gridsentry.grid.topology import zero_injections
 from gridsentry.site.folder import Site
 from gridsentry.site.settings import Settings
 from gridsentry.site.timing import Timing
@@ -84,7 +78,9 @@ def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list
             if (projection == "central") == bool(area):
                 scored = near = nothing
             elif area and scored.any():
-                around = meters_near(site.network, places, places.buses(scored), _depth(site))
+                around = meters_near(
+                    site.network, places, places.buses(scored), overlap_depth(site)
+                )
                 near = scored | (usable & around)
             touched = np.flatnonzero(
                 np.isin(lines.start, bus[near]) | np.isin(lines.end, bus[near])
@@ -117,58 +113,6 @@ def stream_for(unit: Unit, timing: Timing) -> int:
     return int(timing.stream_of[list(unit.meters)].max())
 
 
-def _depth(site: Site) -> int:
+def overlap_depth(site: Site) -> int:
+    """How many branches past its border an area reads."""
     return site.settings.overlap_depth if site.settings.projection == "overlap" else 0
-
-
-def firm_meters(site: Site, timing: Timing, stream: int, calibration: Calibration) -> Places:
-    """The zero injections that a stream's estimates are held to."""
-    meters = [site.meters[meter] for meter in np.flatnonzero(timing.members(stream))]
-    firm = zero_injections(
-        site.network,
-        calibration.passive,
-        meters,
-        reactive=site.settings.model == "ac",
-        followed=calibration.equipment,
-    )
-    return Places.of(site.network, firm)
-
-
-def area_model(site: Site, lane: Lane, calibration: Calibration, firm: Places) -> AreaModel:
-    """A lane's model, with the `firm` meters that it can use, before its residuals are known."""
-    modelled, network = lane.meters[lane.modelled], site.network
-    scored, own = lane.scored[lane.modelled], (firm.area == lane.area) | (not lane.area)
-    buses = site.places.buses(modelled[scored])
-    usable = np.flatnonzero(own | meters_near(network, firm, buses, _depth(site)))
-    meters = [site.meters[meter] for meter in modelled.tolist()]
-    meters += [firm.meters[at] for at in usable.tolist()]
-    equipment = read_by(network, meters, calibration.equipment)
-    meters += [setting_meter(network, each) for each in equipment]
-    return AreaModel(
-        calibration.applied_to(network),
-        meters,
-        [site.meters[meter] for meter in lane.meters[lane.switches]],
-        np.pad(scored, (0, len(meters) - len(scored))),
-        site.settings.model,
-        calibration.gain[modelled],
-        calibration.offset[modelled],
-        Conditioning.neutral(len(meters)),
-        equipment,
-        _position_reports(site, lane.meters[lane.positions], calibration, equipment),
-    )
-
-
-def _position_reports(
-    site: Site, places: Ints, calibration: Calibration, equipment: list[Equipment]
-) -> PositionReports:
-    network, meters = site.network, [site.meters[place] for place in places]
-    # Only the first meter of each piece of equipment is checked.
-    unreported = {each.key: at for at, each in enumerate(equipment)}
-    owners = np.array([unreported.pop(reported_by(network, m), -1) for m in meters], np.int64)
-    zero, slope = np.zeros((2, len(meters)))
-    for at in np.flatnonzero(owners >= 0).tolist():
-        first, step = nameplate_scale(network, meters[at])
-        settings = np.array([first, first + step]) - calibration.offset[places[at]]
-        states = state_at(network, equipment[owners[at]], settings / calibration.gain[places[at]])
-        zero[at], slope[at] = states[0], states[1] - states[0]
-    return PositionReports(meters, owners, zero, slope)

@@ -172,7 +172,7 @@ def test_sparse_metering_with_unobservable_parts(seed):
     plan = fitted_plan(simulated(**settings))
     assert len(plan.site.meters) / (2 * 118 - 1) == pytest.approx(1.5, abs=0.1)
     assert exposure(plan)["unobservable_buses"]
-    area = plan.area(plan.scoring_lanes[0])
+    area = plan.models.area(plan.scoring_lanes[0])
     best = max(
         np.flatnonzero(area.scored), key=lambda m: area.variance[m] * (area.meters[m].kind == "p")
     )

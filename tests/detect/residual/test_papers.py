@@ -85,7 +85,7 @@ def test_a_deadline_is_a_setting_of_a_central_site():
         history="6h", site={"projection": "central", "detectors": ["rao"], "rao": rao}
     )
     plan = fitted_plan(simulation)
-    degrees = plan.area(plan.scoring_lanes[0]).variance[:82].sum()
+    degrees = plan.models.area(plan.scoring_lanes[0]).variance[:82].sum()
     chain = Chain(degrees, plan.thresholds["rao"] * math.sqrt(2 * degrees))
     assert chain.miss_ratio(25, 10) == pytest.approx(0.05, abs=0.005)
     spread = Plan(simulation.site.with_settings(projection="overlap"))

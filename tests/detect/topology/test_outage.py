@@ -14,6 +14,7 @@ from gridsentry.evaluate.outages.experiment import (
 from gridsentry.formats.recordings.recording import Recording
 from gridsentry.simulate.families import play, read_scenario
 from gridsentry.site.plan import Plan
+from gridsentry.site.plan.detectors import unit_setup
 from gridsentry.times import MINUTE, SECOND
 from tests.support import (
     alarms_of,
@@ -175,7 +176,7 @@ def test_areas_with_few_channels_pool_them_and_find_the_same():
 
 def test_at_a_fast_rate_the_threshold_comes_from_the_false_alarm_period():
     plan = with_settings(bundled("outages")[1], detectors=["outage"])
-    slow = plan.setup("outage", plan.site.units["outage"][0])
+    slow = unit_setup(plan, "outage", plan.site.units["outage"][0])
     fast = replace(slow, interval=SECOND / 30)
     rarer = replace(fast, false_alarm_period=10 * fast.false_alarm_period)
     assert threshold_for(slow, 20) == 6 < threshold_for(fast, 20) < threshold_for(rarer, 20)

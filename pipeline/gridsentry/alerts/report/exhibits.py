@@ -48,7 +48,7 @@ class Exhibits:
         suspects = list(named.values())[:_MOST_SUSPECTS]
         end = episode.cleared.time if episode.cleared else self._span.end
         # Another detector's suspect may have a trace too, but that is not what raised its alarm.
-        traced = suspects if episode.raised.detector in self._plan.statistics else []
+        traced = suspects if episode.raised.detector in self._plan.site.statistics else []
         meters = {place: s.onset for s in traced for place in self._meters_of(s.id)}
         drawn = list(meters.items())[:_MOST_METERS_DRAWN]
         compared = [each for m, onset in drawn if (each := self._compare(m, onset, episode, end))]

@@ -27,7 +27,8 @@ def fit(
         plan = jobs.fit_site(opened, files, between, lambda doing, done: advance(done, doing))
     intervals = [stream.interval for stream in plan.timing.streams]
     guessed = {
-        name: plan.curve(name).is_extrapolated(plan.period_in_scans) for name in plan.thresholds
+        name: plan.curves.of(name).is_extrapolated(plan.curves.period_in_scans)
+        for name in plan.thresholds
     }
     (lines, meters), moves = moved_most(plan), moves_seen(plan)
     if json:

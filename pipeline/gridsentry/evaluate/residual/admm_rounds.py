@@ -26,7 +26,7 @@ def agreed_values(
     areas = {name: admm_area(plan, lane, tuning) for name, lane in lanes.items()}
     per_unit = [meter.per_unit for meter in site.meters]
     own = {
-        n: plan.area(lane).readings((readings / per_unit)[:, lane.meters[lane.inputs]])
+        n: plan.models.area(lane).readings((readings / per_unit)[:, lane.meters[lane.inputs]])
         for n, lane in lanes.items()
     }
     iterates = {name: area.begin(own[name]) for name, area in areas.items()}
@@ -48,7 +48,7 @@ def errors_by_round(
 ) -> Floats:
     """(rounds, scans): the root mean square gap to the central residuals, in sigmas."""
     plan, count = Plan(site), len(site.meters)
-    whole = plan.area(plan.central_lanes[0])
+    whole = plan.models.area(plan.models.central_lanes[0])
     readings = whole.readings(scans.values)
     central = Estimator(whole.model, tolerance=0.01).estimate(readings).fitted[:, :count]
     gaps = np.array(list(agreed_values(site, readings[:, :count], rounds, tuning))) - central
@@ -64,7 +64,10 @@ def admm(run: Run) -> list[Result]:
     paper, length, rounds = grids.paper14("admm"), run.size("2min", "50min"), run.size(20, 100)
     noise = run.random().standard_normal((run.size(4, 100), len(paper.meters)))
     cases = {
-        "paper14": (paper, Recording(np.arange(len(noise)), Plan(paper).steady_readings() + noise))
+        "paper14": (
+            paper,
+            Recording(np.arange(len(noise)), Plan(paper).models.steady_readings() + noise),
+        )
     }
     pmus = {"buses": [5, 30, 49, 80, 105], "interval": "30s"}
     for name, settings in {"case118": {}, "case118 with PMUs": {"pmu": pmus}}.items():

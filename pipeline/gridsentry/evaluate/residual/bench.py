@@ -58,7 +58,7 @@ class Bench:
         self.plan, self.meters = Plan(site), len(site.meters)
         self._areas = []
         for lane in self.plan.scoring_lanes:
-            area, places = self.plan.area(lane), lane.meters[lane.modelled]
+            area, places = self.plan.models.area(lane), lane.meters[lane.modelled]
             rows = np.zeros((self.meters, int(area.scored.sum())))
             rows[places] = [
                 area.projection.apply(unit)[area.scored] for unit in np.eye(len(places))

@@ -43,7 +43,7 @@ def false_alarms(run: Run) -> list[Result]:
         for name, clean in _statistics(plan, made, scans).items():
             contender = Contender(STATISTICS[name], plan.site.detector_settings(name))
             for asked in periods:
-                threshold = plan.curve(name).threshold(asked)
+                threshold = plan.curves.of(name).threshold(asked)
                 alarms = len(raisings(contender.total(clean, threshold), threshold))
                 row = {
                     "data": f"{case}, {noise}",
@@ -61,7 +61,7 @@ def _statistics(plan: Plan, made: GridSimulation, scans: float) -> dict[str, np.
     """(areas, scans) for each statistic, on the same true days again and again with new noise."""
     site, truth = plan.site, made.grid.values(made.site, slice(len(made.history.times), None))
     reads, parts = np.ones((len(truth), len(site.devices)), bool), list[list[list[np.ndarray]]]()
-    areas = [(lane, plan.area(lane)) for lane in plan.scoring_lanes]
+    areas = [(lane, plan.models.area(lane)) for lane in plan.scoring_lanes]
     running = [
         [
             kind(site.detector_settings(name), Scope(len(area.meters), len(site.meters)))
@@ -73,7 +73,7 @@ def _statistics(plan: Plan, made: GridSimulation, scans: float) -> dict[str, np.
         days = Recording(made.attacked.times, made.instruments.measure(truth, reads))
         parts.append([])
         for (lane, area), statistics in zip(areas, running, strict=True):
-            found = plan.residuals(lane, days)
+            found = plan.models.residuals(lane, days)
             parts[-1].append(
                 [s.update(found.white, found.estimates.reach, area.scored) for s in statistics]
             )

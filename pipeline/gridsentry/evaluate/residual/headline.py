@@ -24,7 +24,7 @@ _INTERVAL = 30 * SECOND
 def _play(plan: Plan, errors: np.ndarray) -> list[Record]:
     sigma = [meter.sigma for meter in plan.site.meters]
     recording = Recording(
-        _INTERVAL * np.arange(len(errors)), plan.steady_readings() + errors * sigma
+        _INTERVAL * np.arange(len(errors)), plan.models.steady_readings() + errors * sigma
     )
     engine = LocalEngine(plan, replay=True)
     kept = (Alarm, Levels)

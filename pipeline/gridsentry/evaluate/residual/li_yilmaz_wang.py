@@ -42,7 +42,7 @@ def _by_admm() -> Floats:
 
 def _misinformed(bench: Bench) -> Attack:
     """Equation 31: a stealthy attack built on susceptances that are wrong with variance 0.1."""
-    model = bench.plan.area(bench.plan.scoring_lanes[0]).model
+    model = bench.plan.models.area(bench.plan.scoring_lanes[0]).model
 
     def attack(random: np.random.Generator) -> Floats:
         factors = np.ones((3, model.network.branch_count))

@@ -11,6 +11,7 @@ from gridsentry.formats.recordings.archive import Archive
 from gridsentry.grid.estimation.tracking import BLIND
 from gridsentry.site.folder import open_site
 from gridsentry.site.plan import Plan
+from gridsentry.site.plan.detectors import residual_detector
 from gridsentry.site.scan_buffer import line_up
 from gridsentry.state import State
 
@@ -32,10 +33,10 @@ def site(run: Run) -> list[Result]:
     )
     random, rows = run.random(), dict[str, dict[str, object]]()
     for lane in plan.scoring_lanes:
-        scans, area = line_up(recording, plan.timing, lane.stream), plan.area(lane)
+        scans, area = line_up(recording, plan.timing, lane.stream), plan.models.area(lane)
         if len(scans.times) < _WARM_UP + _DEADLINE:
             raise InputError(f"The recording needs at least {_WARM_UP + _DEADLINE} scans.")
-        detector, starts = plan.detectors(lane)[0][0], []
+        detector, starts = residual_detector(plan, lane), []
         values, fresh = scans.values[:, lane.meters[lane.inputs]], detector.snapshot()
         for start in random.integers(_WARM_UP, len(values) - _DEADLINE + 1, run.size(2, 5)):
             detector.restore(fresh)

@@ -34,8 +34,8 @@ from gridsentry.grid.settings import (
     stated_equipment,
     with_usual_levels,
 )
-from gridsentry.site.lanes import area_model, firm_meters
 from gridsentry.site.plan import Plan
+from gridsentry.site.plan.models import area_model, firm_meters
 
 _MOST_UNLISTED = 6
 
@@ -52,7 +52,7 @@ def first_guess(unfitted: Plan) -> Calibration:
     site = unfitted.site
     likely = likely_equipment(site.network, site.meters) if site.settings.model == "ac" else []
     equipment = [with_usual_levels(site.network, each) for each in likely]
-    return replace(unfitted.calibration, equipment=equipment)
+    return replace(unfitted.models.calibration, equipment=equipment)
 
 
 class GridCalibration:
@@ -65,7 +65,7 @@ class GridCalibration:
 
     def __init__(self, unfitted: Plan, values: Floats, on_step: Callable[[], None]) -> None:
         self._plan, self._on_step = unfitted, on_step
-        self._site, self._lane = unfitted.site, unfitted.central_lanes[-1]
+        self._site, self._lane = unfitted.site, unfitted.models.central_lanes[-1]
         self._values = values.take(self._lane.meters[self._lane.inputs], axis=1)
         self.calibration, self.notes = first_guess(unfitted), list[str]()
         self._calibrate(steps=1, constrained=False)
@@ -86,7 +86,7 @@ class GridCalibration:
 
     def _calibrate(self, steps: int = MOST_STEPS, *, constrained: bool = True) -> None:
         equipment, passive = self.calibration.equipment, self.calibration.passive
-        start = replace(self._plan.calibration, equipment=equipment, passive=passive)
+        start = replace(self._plan.models.calibration, equipment=equipment, passive=passive)
         self.calibrator = Calibrator(self._area(start, constrained=constrained), self._values)
         if not self.calibrator.run(steps, self._on_step):
             raise no_state_fits("the grid")
@@ -119,7 +119,7 @@ class GridCalibration:
         calibrator, network = self.calibrator, self._site.network
         track = None
         if calibrator.is_strained:
-            track = self._track_of(calibrator.changes, self._plan.calibration)
+            track = self._track_of(calibrator.changes, self._plan.models.calibration)
             # Wrong line data strain a calibration too, but they do not rest between steps.
             track = None if track and track.is_restless else track
         track = track or self._track_of(calibrator.left, self.calibration)

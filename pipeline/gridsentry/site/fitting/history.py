@@ -24,8 +24,11 @@ from gridsentry.site.fitting.screening import screen_history
 from gridsentry.site.fitting.signs_and_units import find_mistakes
 from gridsentry.site.fitting.verdict import judge
 from gridsentry.site.folder import Site
-from gridsentry.site.lanes import Lane, area_model, stream_for
-from gridsentry.site.plan import Plan, curve_key, unit_key
+from gridsentry.site.lanes import Lane, stream_for
+from gridsentry.site.plan import Plan
+from gridsentry.site.plan.detectors import unit_setup
+from gridsentry.site.plan.identity import curve_key, unit_key
+from gridsentry.site.plan.models import area_model
 from gridsentry.site.scan_buffer import line_up
 from gridsentry.site.timing import learn_timing
 from gridsentry.state import State, digest, pack
@@ -70,7 +73,7 @@ def _learn_units(plan: Plan, scans: list[Recording], notes: list[str]) -> dict[s
             part = scans[stream_for(unit, plan.timing)]
             try:
                 found = STANDALONE[name].learn(
-                    plan.setup(name, unit), part.times, part.values[:, unit.meters]
+                    unit_setup(plan, name, unit), part.times, part.values[:, unit.meters]
                 )
             except ValueError as fault:
                 notes += [f"{name} has no fit: {fault}."] * (name in site.settings.detectors)
@@ -83,7 +86,7 @@ def _learn_units(plan: Plan, scans: list[Recording], notes: list[str]) -> dict[s
 def _with_residuals(
     unfitted: Plan, fit: Fit, scans: list[Recording], notes: list[str], progress: Progress
 ) -> Fit:
-    site, count = unfitted.site, len(scans[unfitted.central_lanes[-1].stream].times)
+    site, count = unfitted.site, len(scans[unfitted.models.central_lanes[-1].stream].times)
     if count < ENOUGH_SCANS:
         notes.append(f"The history has only {count} scans. A day or more makes a safer fit.")
     _leave_out_mistakes(unfitted, scans, notes)
@@ -103,7 +106,7 @@ def _with_residuals(
         )
     notes += [*judge(grid.calibrator), *grid.notes]
     plan = Plan(replace(site, fit=fit))
-    if len(loaded := site.network.buses.number[site.passive & ~plan.calibration.passive]):
+    if len(loaded := site.network.buses.number[site.passive & ~plan.models.calibration.passive]):
         notes.append(
             f"The case has no load or generator at bus {some_of(loaded.tolist())}, but the history"
             " shows an injection there, so it is not held to zero."
@@ -112,7 +115,7 @@ def _with_residuals(
 
 
 def _leave_out_mistakes(unfitted: Plan, scans: list[Recording], notes: list[str]) -> None:
-    lane = unfitted.central_lanes[-1]
+    lane = unfitted.models.central_lanes[-1]
     area, meters = (
         area_model(
             unfitted.site, lane, first_guess(unfitted), Places.of(unfitted.site.network, [])
@@ -151,7 +154,9 @@ def _learn(
         progress("Calibrating lines and meters", 0.5 - 0.45 * 0.7 ** next(steps))
 
     advance()
-    grid = GridCalibration(unfitted, scans[unfitted.central_lanes[-1].stream].values, advance)
+    grid = GridCalibration(
+        unfitted, scans[unfitted.models.central_lanes[-1].stream].values, advance
+    )
     fit = replace(fit, calibration=grid.calibration, lanes={})
     plan = Plan(replace(unfitted.site, fit=fit))
     progress("Learning each meter's noise", 0.5)
@@ -161,14 +166,14 @@ def _learn(
 
 def _learn_lane(plan: Plan, lane: Lane, history: Recording) -> LaneFit:
     """The bias is learned with no baselines, and the noise from what the baselines then leave."""
-    area = replace(plan.area(lane), watched=watchable_buses(plan.area(lane)))
-    residuals = plan.residuals(lane, history, replace(area, follows_drift=False))
+    area = replace(plan.models.area(lane), watched=watchable_buses(plan.models.area(lane)))
+    residuals = plan.models.residuals(lane, history, replace(area, follows_drift=False))
     estimates = residuals.estimates
     if estimates.solved.mean() < 0.5:
         raise no_state_fits(f"area {lane.area}" if lane.area else "the grid")
     conditioning = learn_conditioning(estimates, area.model)
     if area.heating:
-        residuals = plan.residuals(lane, history, replace(area, conditioning=conditioning))
+        residuals = plan.models.residuals(lane, history, replace(area, conditioning=conditioning))
         conditioning = with_noise_of(conditioning, residuals.estimates, area.model)
     loading = area.loading_of(estimates.fitted[estimates.solved])
     habits = learn_habits(residuals, plan.interval(lane))
@@ -179,15 +184,22 @@ def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str,
     """For every statistic, so that any of them can be turned on with no new fit."""
     site, meters = plan.site, len(plan.site.meters)
     history = [
-        Pool.of(lane.stream, plan.residuals(lane, scans[lane.stream]), plan.area(lane).scored)
+        Pool.of(
+            lane.stream,
+            plan.models.residuals(lane, scans[lane.stream]),
+            plan.models.area(lane).scored,
+        )
         for lane in plan.scoring_lanes
     ]
-    pools = plan.gaussian_pools()
+    pools = plan.curves.gaussian_pools()
     if min(len(pool.residual) for pool in history) >= ENOUGH_SCANS:
         pools = [own.topped_up(noise) for own, noise in zip(history, pools, strict=True)]
-    simulated = plan.simulate_curves(
+    simulated = plan.curves.simulate(
         pools,
-        {name: _SIMULATED_READINGS / (1 if name in plan.statistics else 2) for name in STATISTICS},
+        {
+            name: _SIMULATED_READINGS / (1 if name in plan.site.statistics else 2)
+            for name in STATISTICS
+        },
         lambda done: progress("Simulating false alarms", 0.7 + 0.3 * done),
     )
     curves = {}

@@ -36,8 +36,8 @@ def screen_history(plan: Plan, scans: list[Recording]) -> list[str]:
 
 def _bad_runs(plan: Plan, lane: Lane, scans: list[Recording]) -> list[tuple[float, int, int, int]]:
     """For each of the lane's meters under alarm: its weight, the meter, the start and the end."""
-    area, history, meters = plan.area(lane), scans[lane.stream], lane.meters[lane.modelled]
-    found = plan.residuals(lane, history)
+    area, history, meters = plan.models.area(lane), scans[lane.stream], lane.meters[lane.modelled]
+    found = plan.models.residuals(lane, history)
     signed = Signed(SignedSettings(), Scope(len(area.meters), len(plan.site.meters)))
     signed.update(found.white, found.estimates.reach, area.scored, history.times, found.slack)
     runs = []

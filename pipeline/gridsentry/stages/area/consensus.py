@@ -23,19 +23,21 @@ GROUP = 256
 
 def admm_area(plan: Plan, lane: Lane, tuning: Tuning | None = None) -> AdmmArea:
     peers = [other for other in plan.scoring_lanes if other.stream == lane.stream]
-    whole = plan.area(plan.central_lanes[lane.stream]).projection
+    whole = plan.models.area(plan.models.central_lanes[lane.stream]).projection
     return AdmmArea(
-        lane.name, {other.name: plan.area(other).model for other in peers}, whole, tuning
+        lane.name, {other.name: plan.models.area(other).model for other in peers}, whole, tuning
     )
 
 
 def neighbours(plan: Plan, lane: Lane) -> list[str]:
     """The lanes that share a bus with this one."""
-    buses = plan.area(lane).model.nodes
+    buses = plan.models.area(lane).model.nodes
     peers = (
         other for other in plan.scoring_lanes if other.stream == lane.stream and other is not lane
     )
-    return [other.name for other in peers if np.isin(buses, plan.area(other).model.nodes).any()]
+    return [
+        other.name for other in peers if np.isin(buses, plan.models.area(other).model.nodes).any()
+    ]
 
 
 @dataclass
@@ -51,7 +53,7 @@ class Consensus:
     """Under the same inputs it gives the same states, however the offers are batched."""
 
     def __init__(self, plan: Plan, lane: Lane) -> None:
-        self._lane, self._area = lane, plan.area(lane)
+        self._lane, self._area = lane, plan.models.area(lane)
         self._admm, self._rounds = admm_area(plan, lane), plan.settings.admm_rounds
         self._plan, self._stream = plan.id, plan.timing.streams[lane.stream]
         self._partitions = {other.name: other.partition for other in plan.scoring_lanes}

@@ -11,6 +11,7 @@ from gridsentry.detect.residual.detector import ResidualDetector
 from gridsentry.detect.residual.estimate.source import Agreement
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
+from gridsentry.site.plan.detectors import make_detectors
 from gridsentry.site.scan_buffer import FRESH, MISSING, Scans
 from gridsentry.stages.area.consensus import Consensus
 from gridsentry.stages.area.silence import SilenceWatch
@@ -82,7 +83,7 @@ class _LaneRun:
         self._plan, self._lane, self._layout = plan, lane, plan.layout(lane)
         self._stream = plan.timing.streams[lane.stream]
         self._heartbeat = heartbeat_interval(plan, lane)
-        self._detectors = plan.detectors(lane)
+        self._detectors = make_detectors(plan, lane)
         self._silence = SilenceWatch(plan, lane) if lane.watched.any() else None
         self._scored, self._watched = np.flatnonzero(lane.scored), np.flatnonzero(lane.watched)
         self._scored_ids = tuple(plan.site.ids[meter] for meter in lane.meters[lane.scored])

@@ -1,0 +1,52 @@
+"""Making the detectors that run on a lane."""
+
+from gridsentry.arrays import Ints
+from gridsentry.detect.base import Detector
+from gridsentry.detect.registry import STANDALONE, STATISTICS
+from gridsentry.detect.residual.detector import ResidualDetector, Rule
+from gridsentry.detect.residual.identify.suspects import Suspects
+from gridsentry.detect.residual.statistics.transfer import Transfer
+from gridsentry.detect.standalone import Setup, Unit
+from gridsentry.site.lanes import Lane, stream_for
+from gridsentry.site.plan import Plan
+from gridsentry.site.plan.identity import unit_key
+from gridsentry.times import SECOND
+
+_LEAST_SET_ASIDE = 60 * SECOND
+
+
+def make_detectors(plan: Plan, lane: Lane) -> list[tuple[Detector, Ints]]:
+    """Fresh detectors for a lane, each with the lane's columns that it reads."""
+    site = plan.site
+    made: list[tuple[Detector, Ints]] = []
+    if lane.scored.any():
+        made.append((residual_detector(plan, lane), lane.inputs))
+    for name, place in lane.units:
+        unit = site.units[name][place]
+        learned = site.fit.learned.get(unit_key(site, name, unit)) if site.fit else None
+        detector = STANDALONE[name](unit_setup(plan, name, unit), learned)
+        made.append((detector, lane.meters.searchsorted(unit.meters)))
+    return made
+
+
+def unit_setup(plan: Plan, detector: str, unit: Unit) -> Setup:
+    """What one unit of a standalone detector is told of the site."""
+    site, interval = plan.site, plan.timing.streams[stream_for(unit, plan.timing)].interval
+    meters, period = [site.meters[m] for m in unit.meters], plan.settings.false_alarm_period
+    settings = site.detector_settings(detector)
+    return Setup(site.network, meters, interval, period, settings, site_meters=site.meters)
+
+
+def residual_detector(plan: Plan, lane: Lane) -> ResidualDetector:
+    """One detector for everything that reads the lane's state estimate."""
+    site, area, transfer = plan.site, plan.models.area(lane), None
+    rules = {
+        name: Rule(STATISTICS[name], site.detector_settings(name), threshold)
+        for name, threshold in plan.thresholds.items()
+    }
+    if "transfer" in plan.settings.detectors and site.fit and lane.name in site.fit.lanes:
+        habits = site.fit.lanes[lane.name].habits
+        transfer = Transfer(area, habits, site.detector_settings("transfer"))
+    after = max(plan.settings.set_aside_after_scans * plan.interval(lane), _LEAST_SET_ASIDE)
+    suspects = Suspects(area, site.detector_settings("signed"), len(site.meters), after)
+    return ResidualDetector(suspects, rules, transfer)
