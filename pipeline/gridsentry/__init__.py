@@ -10,14 +10,27 @@ from typing import TYPE_CHECKING, Any
 from gridsentry.errors import GridSentryError, InputError
 
 if TYPE_CHECKING:
-    from gridsentry.api import Statistic, check, compare, fit, init, replay
+    from gridsentry.api import (
+        Scope,
+        Statistic,
+        StatisticSettings,
+        check,
+        compare,
+        fit,
+        init,
+        replay,
+    )
     from gridsentry.consumer import Alarm, Suspect, read_alarms
+
+__version__ = "0.1.0"
 
 __all__ = [
     "Alarm",
     "GridSentryError",
     "InputError",
+    "Scope",
     "Statistic",
+    "StatisticSettings",
     "Suspect",
     "check",
     "compare",

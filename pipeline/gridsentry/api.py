@@ -1,8 +1,8 @@
 """The Python API: the commands of the same names, with DataFrames in and out.
 
 A recording is a path, or a DataFrame with times as its index or in a `time` column. The site's
-[recordings] settings say how to read it. Warnings go to
-the logger "gridsentry". Bad input raises `InputError`.
+[recordings] settings say how to read it. Warnings go to the logger "gridsentry". Bad input raises
+`InputError`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from gridsentry import jobs
-from gridsentry.detect.residual.statistics.statistic import Statistic
+from gridsentry.detect.residual.statistics.statistic import Scope, Statistic, StatisticSettings
 from gridsentry.errors import InputError, tell
 from gridsentry.formats.recordings.sources import Source
 from gridsentry.site.check import coverage
@@ -21,7 +21,7 @@ from gridsentry.site.folder import create_site
 from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
 
-__all__ = ["Statistic", "check", "compare", "fit", "init", "replay"]
+__all__ = ["Scope", "Statistic", "StatisticSettings", "check", "compare", "fit", "init", "replay"]
 
 _Path = str | PathLike[str]
 
@@ -72,10 +72,9 @@ def replay(
 
     `report` is a file to write: an HTML page with the evidence and the data quality.
     """
-    sources, detectors = (
-        _sources(recordings),
-        [detectors] if isinstance(detectors, str) else detectors,
-    )
+    sources = _sources(recordings)
+    if isinstance(detectors, str):
+        detectors = [detectors]
     if workers != 1 and (broker is None or not 1 <= workers <= 64):
         raise InputError(f"workers is {workers}. Give 1 or, with a broker, up to 64.")
     page = jobs.output_file(None if report is None else Path(report), Path(site), sources)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import typer
 from typer.core import TyperGroup
 
+from gridsentry import __version__
 from gridsentry.errors import GridSentryError, InputError
 
 
@@ -33,9 +34,7 @@ _SECTIONS = [
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print(f"gridsentry {version('gridsentry')}")
+        print(f"gridsentry {__version__}")
         raise typer.Exit
 
 
