@@ -32,7 +32,7 @@ from gridsentry.site.folder import (
     read_settings,
 )
 from gridsentry.site.plan import Plan
-from gridsentry.site.run_warnings import doubts_of, doubts_of_pace
+from gridsentry.site.run_warnings import pace_warnings, run_warnings
 from gridsentry.site.timing import learn_timing
 from gridsentry.stages.alarm import Alarm
 from gridsentry.times import FOREVER, NEVER
@@ -94,7 +94,7 @@ def fit_site(
         site, sources, between, lambda rows: progress(f"Read {rows:,} rows", 0.0)
     ) as archive:
         history = archive.sample(max(_MOST_FITTED_VALUES // len(site.meters), _LEAST_FITTED_ROWS))
-        tell(list(doubts_of_pace(site, history)))
+        tell(list(pace_warnings(site, history)))
         site = fit_history(site, history, progress)
     assert site.fit
     write_fit(site.folder / FIT_FILE, site.fit)
@@ -133,7 +133,7 @@ def replay_site(
     """A report is written after the last alarm, and not at all if the replay is cut short."""
     opening = _opening(readings)
     plan = Plan(site, learn_timing(opening, site.meters, site.stated_interval))
-    tell(doubts := list(doubts_of(plan, opening)))
+    tell(warnings := list(run_warnings(plan, opening)))
 
     def run(readings: Readings, witness: Witness | None) -> Generator[Alarm, None, None]:
         if broker is None:
@@ -155,7 +155,7 @@ def replay_site(
         for alarm in alarms:
             evidence.add(alarm)
             yield alarm
-        write_report(report, plan, counted, evidence, doubts)
+        write_report(report, plan, counted, evidence, warnings)
 
 
 def _opening(readings: Readings) -> Recording:

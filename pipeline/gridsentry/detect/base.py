@@ -19,14 +19,17 @@ STRONG = 7.0
 
 
 def since(onset: int, now: int) -> str:
-    """The time of day, or the whole time when the day is another."""
+    """An onset as text: its time of day, with the date too if that is not `now`'s."""
     text = format_time(onset - onset % SECOND)
     return text[11:19] if onset // DAY == now // DAY else text
 
 
 @dataclass(frozen=True)
 class Suspect:
-    """`offset` and `spread` are the mean and the scatter of the error, in `unit`."""
+    """A meter, device or line that a detector blames, and since when.
+
+    `offset` and `spread` are the mean and the standard deviation of its error, in `unit`.
+    """
 
     id: str
     onset: int
@@ -97,7 +100,10 @@ class Trace:
 
 @dataclass
 class Findings:
-    """`residuals` is (scans, scored meters) and standardised, from a detector that has them."""
+    """All that a detector found in one block of scans.
+
+    `residuals` is (scans, scored meters) and standardised. Only the residual detector gives them.
+    """
 
     reports: list[Report] = field(default_factory=list)
     residuals: Floats | None = None
@@ -113,7 +119,7 @@ class Detector(Protocol):
         """`values` is (scans, meters) in the meters' units, with NaN where nothing is fresh."""
 
     def stand_down(self, time: int) -> list[Report]:
-        """The area has gone silent: give up the evidence that no scan will now wear away."""
+        """The area has gone silent: drop its evidence, since no scans will come to clear it."""
 
     def snapshot(self) -> State: ...
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass
 class Latch:
-    """Turns on, or off again, after `patience` scans in a row that say so."""
+    """Debounces a condition: it turns on or off only after `patience` scans in a row agree."""
 
     patience: int
     on: bool = False

@@ -1,4 +1,4 @@
-"""Every detector that a site can name."""
+"""Every detector that a site can name. Its base class decides how it is fitted and run."""
 
 from gridsentry.detect.agc.balance import Balance
 from gridsentry.detect.agc.ou_mle import OuMle
@@ -6,7 +6,8 @@ from gridsentry.detect.residual.statistics.glr import Glr
 from gridsentry.detect.residual.statistics.rao import Rao
 from gridsentry.detect.residual.statistics.signed import Signed
 from gridsentry.detect.residual.statistics.statistic import Statistic
-from gridsentry.detect.residual.statistics.transfer import Transfer
+from gridsentry.detect.residual.watchers.transfer import Transfer
+from gridsentry.detect.residual.watchers.watcher import Watcher
 from gridsentry.detect.standalone import Standalone
 from gridsentry.detect.topology.dynwatch import DynWatch, DynWatchLocal
 from gridsentry.detect.topology.outage import Outage
@@ -14,14 +15,11 @@ from gridsentry.detect.waveform.harmonic import Harmonic
 from gridsentry.detect.waveform.smc import Smc
 from gridsentry.options import Options
 
-# Summed over the areas. Together they share the site's false-alarm period.
-STATISTICS: dict[str, type[Statistic]] = {
+DETECTORS: dict[str, type[Statistic | Watcher | Standalone]] = {
     "signed": Signed,
     "glr": Glr,
     "rao": Rao,
-}
-
-STANDALONE: dict[str, type[Standalone]] = {
+    "transfer": Transfer,
     "balance": Balance,
     "ou-mle": OuMle,
     "harmonic": Harmonic,
@@ -31,9 +29,12 @@ STANDALONE: dict[str, type[Standalone]] = {
     "dynwatch-local": DynWatchLocal,
 }
 
+# Fusion sums these over the areas. Together they share the site's false-alarm period.
+STATISTICS = {name: kind for name, kind in DETECTORS.items() if issubclass(kind, Statistic)}
+# These read the state estimate too, but decide alone.
+WATCHERS = {name: kind for name, kind in DETECTORS.items() if issubclass(kind, Watcher)}
+# These need no state estimate.
+STANDALONE = {name: kind for name, kind in DETECTORS.items() if issubclass(kind, Standalone)}
+
 # Each detector has a table of its own in `site.toml`.
-SETTINGS: dict[str, type[Options]] = {
-    **{name: statistic.Settings for name, statistic in STATISTICS.items()},
-    "transfer": Transfer.Settings,
-    **{name: detector.Settings for name, detector in STANDALONE.items()},
-}
+SETTINGS: dict[str, type[Options]] = {name: kind.Settings for name, kind in DETECTORS.items()}

@@ -15,9 +15,10 @@ from gridsentry.state import State
 
 @dataclass(frozen=True)
 class Unit:
-    """One instance's meters, as positions in the site's list. It runs at the slowest one's rate.
+    """The meters that one instance of a detector reads, as positions in the site's list.
 
-    It lives on its `area`'s partition or, when that is empty, on the site-wide one.
+    The instance runs at its slowest meter's rate, on its `area`'s partition or, when `area` is
+    empty, on the site-wide one.
     """
 
     area: str
@@ -26,7 +27,10 @@ class Unit:
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """`meters` are the columns of the values, among `site_meters`. Durations are microseconds."""
+    """What one instance of a detector is told of its site.
+
+    `meters` are its own, one for each column of its values. Durations are in microseconds.
+    """
 
     network: Network
     meters: list[Meter]
@@ -37,7 +41,10 @@ class Setup:
 
 
 class Standalone(ABC):
-    """A `Detector`. Its reports have level 1 to raise an alarm for a cause, and 0 to clear it."""
+    """A `Detector` that picks its own meters, reads their raw values, and decides alone.
+
+    Its reports have level 1 to raise an alarm for a cause, and 0 to clear it.
+    """
 
     Settings: ClassVar[type[Options]] = Options
     # Whether `init` turns it on, where the meters allow.
@@ -46,7 +53,7 @@ class Standalone(ABC):
     @classmethod
     @abstractmethod
     def units(cls, network: Network, meters: Sequence[Meter], settings: Any) -> list[Unit]:
-        """None when these meters do not allow it."""
+        """A unit for each instance to run. The list is empty if these meters allow none."""
 
     @classmethod
     def learn(cls, setup: Setup, times: Ints, values: Floats) -> State | None:

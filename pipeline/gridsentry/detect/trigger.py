@@ -32,7 +32,10 @@ def exact(threshold: float, step: float) -> float:
 
 @dataclass
 class LevelTrigger:
-    """Follows a statistic in whole steps. The paper takes one step a scan, which lags."""
+    """Rounds a statistic to a level that moves in whole steps, so that an area seldom reports.
+
+    With `one_step` it moves at most one step a scan, as in the paper, and so lags a fast rise.
+    """
 
     step: float
     one_step: bool = False

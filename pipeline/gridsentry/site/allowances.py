@@ -24,7 +24,7 @@ _NOTABLE_LOSS = 0.2
 
 
 def _lanes(plan: Plan) -> list[Lane]:
-    """Those whose own projection gives the residuals."""
+    """The lanes whose projection the residuals have. Under ADMM those are the central ones."""
     return plan.models.central_lanes if plan.settings.projection == "admm" else plan.scoring_lanes
 
 
@@ -88,7 +88,10 @@ def equipment_costs(plan: Plan) -> list[dict[str, Any]]:
 
 
 def _weakened(area: AreaModel) -> list[list[str]]:
-    """Holding a setting adds one row to the estimate, whose effect needs no new factorisation."""
+    """For each piece of equipment, the meters whose errors show notably less because it can move.
+
+    Holding a setting adds one row to the estimate, whose effect needs no new factorisation.
+    """
     projection, weakened = area.projection, []
     for row in area.setting_rows.tolist():
         regained = projection.pull(row) ** 2 / (1 + projection.leverage[row])

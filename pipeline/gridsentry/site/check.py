@@ -22,7 +22,7 @@ def coverage(plan: Plan) -> pd.DataFrame:
 
     visible: the share of an error's variance that shows in the meter's own residual.
     one_sigma_error: the error, in `unit`, that moves that residual by one sigma.
-    status: "checked", "weak", "blind" (nothing checks it) or "unread" (by any detector).
+    status: "checked", "weak", "blind" (a critical measurement) or "unread" (by any detector).
     visible_if_held: what `visible` would be if no tap or bank could move.
     teachable: the largest error, in `unit`, that passes for drift if it grows slowly enough.
     """

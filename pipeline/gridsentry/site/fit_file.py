@@ -7,7 +7,6 @@ from gridsentry.arrays import Ints
 from gridsentry.detect.residual.learn.calibration import Calibration
 from gridsentry.detect.residual.learn.thresholds import FalseAlarmCurve
 from gridsentry.detect.residual.model.conditioning import Conditioning
-from gridsentry.detect.residual.statistics.transfer import Habits
 from gridsentry.errors import InputError
 from gridsentry.formats.outputs import replace_file
 from gridsentry.site.timing import Stream, Timing
@@ -18,22 +17,31 @@ FORMAT = 2
 
 @dataclass(frozen=True, eq=False)
 class LaneFit:
-    """The parts of a lane's `AreaModel` that come from history, and what `transfer` learned."""
+    """The parts of a lane's `AreaModel` that come from history, and what each watcher learned."""
 
     conditioning: Conditioning
     loading: tuple[float, float]
     watched: Ints
-    habits: list[Habits]
+    learned: dict[str, State]
 
     @classmethod
     def from_state(cls, saved: State) -> "LaneFit":
-        habits, (low, high) = [Habits(**each) for each in saved["habits"]], saved["loading"]
-        return cls(Conditioning(**saved["conditioning"]), (low, high), saved["watched"], habits)
+        low, high = saved["loading"]
+        # Format 1 had one watcher, and kept what it learned under a key of its own.
+        learned = (
+            {"transfer": {"changes": saved["habits"]}} if "habits" in saved else saved["learned"]
+        )
+        return cls(Conditioning(**saved["conditioning"]), (low, high), saved["watched"], learned)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`basis` is a hash of all that it was learned for. `learned` is for `Standalone` units."""
+    """Everything that `fit` learned from a site's history.
+
+    basis: the `Site.basis` that it holds for.
+    curves: each statistic's, by `curve_key`.
+    learned: what each unit of a standalone detector keeps, by `unit_key`.
+    """
 
     id: str
     basis: str

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridsentry.arrays import Ints, Mask
-from gridsentry.detect.registry import SETTINGS, STANDALONE, STATISTICS
+from gridsentry.detect.registry import DETECTORS, SETTINGS, STANDALONE, STATISTICS, WATCHERS
 from gridsentry.detect.standalone import Unit
 from gridsentry.errors import InputError, raise_faults, some_of
 from gridsentry.formats.cases.case import Case, read_case
@@ -30,7 +30,7 @@ from gridsentry.site.settings import (
     settings_text,
     topic_safe,
 )
-from gridsentry.state import digest
+from gridsentry.state import State, digest
 
 SETTINGS_FILE = "site.toml"
 METERS_FILE = "meters.csv"
@@ -41,7 +41,7 @@ _LINE_DATA = ("start", "end", "resistance", "reactance", "charging", "tap", "clo
 
 
 class Sender(NamedTuple):
-    """A device as its records show it. `layout` is the hash of `ids`."""
+    """A device as its telemetry records show it: its meters in order, and their `layout` hash."""
 
     area: str
     layout: str
@@ -51,7 +51,10 @@ class Sender(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """`notes` tells of anything in its files that was not used."""
+    """A site's folder as read: its settings, grid, meters and fit.
+
+    `notes` tells the user of anything in those files that was not used.
+    """
 
     folder: Path
     settings: Settings
@@ -127,7 +130,7 @@ class Site:
 
     @cached_property
     def units(self) -> dict[str, list[Unit]]:
-        """For every detector that decides alone, whether it is turned on or not."""
+        """The units of every standalone detector, whether it is turned on or not."""
         return {
             name: detector.units(self.network, self.meters, self.detector_settings(name))
             for name, detector in STANDALONE.items()
@@ -144,6 +147,15 @@ class Site:
         return [name for name in self.settings.detectors if name in STATISTICS]
 
     @property
+    def watchers(self) -> list[str]:
+        """The detectors that are on, and that decide alone from the state estimate."""
+        return [name for name in self.settings.detectors if name in WATCHERS]
+
+    def learned_on(self, lane: str) -> dict[str, State]:
+        """What the fit holds for each watcher on this lane, if there is a fit."""
+        return self.fit.lanes[lane].learned if self.fit and lane in self.fit.lanes else {}
+
+    @property
     def stated_interval(self) -> float | None:
         return self.settings.scan_interval or self.settings.recordings.on_change
 
@@ -155,6 +167,7 @@ class Site:
         )
 
     def detector_settings(self, detector: str) -> Any:
+        """The detector's table in `site.toml`, or its defaults."""
         return getattr(self.settings, detector, None) or SETTINGS[detector]()
 
     def with_settings(self, **changes: object) -> "Site":
@@ -207,7 +220,7 @@ def create_site(
     areas: int | None = None,
     name: str | None = None,
 ) -> Site:
-    """With no meter list, meter everything."""
+    """Write a new site's folder. With no meter list, every bus and branch gets meters."""
     if case is None and meter_list is None:
         raise InputError("Give a grid case or, for AGC signals and waveforms alone, --meters.")
     grid = read_case(case)
@@ -228,7 +241,7 @@ def create_site(
 
 
 def assign_areas(meters: list[Meter], network: Network, count: int | None) -> list[Meter]:
-    """Areas come from `count`, else the meters, else the case, else a sensible cut."""
+    """Cut the grid into `count` areas. With no count, keep any that the meters or case state."""
     if count is not None and not 1 <= count <= network.bus_count:
         raise InputError(f"--areas is {count}. Give 1 to {network.bus_count}, the number of buses.")
     on_grid = [meter for meter in meters if meter.bus != NO_BUS]
@@ -242,12 +255,11 @@ def assign_areas(meters: list[Meter], network: Network, count: int | None) -> li
 
 
 def first_settings(name: str, case: Case, meters: list[Meter]) -> dict[str, object]:
-    """A new site's, with the default detectors that its meters allow."""
-    detectors = ["signed", "transfer"] * any(meter.kind in KINDS_READ["ac"] for meter in meters)
-    detectors += [
+    """A new site's settings, with the default detectors that its meters allow."""
+    detectors = [
         key
-        for key, detector in STANDALONE.items()
-        if detector.default and detector.units(case.network, meters, detector.Settings())
+        for key, kind in DETECTORS.items()
+        if kind.default and _can_run(key, case.network, meters)
     ]
     if not detectors:
         raise InputError("No detector can run on these meters. See what each needs in the manual.")
@@ -255,6 +267,12 @@ def first_settings(name: str, case: Case, meters: list[Meter]) -> dict[str, obje
     return {"name": name, "areas": areas, "detectors": detectors} | (
         {} if case.text else {"case": ""}
     )
+
+
+def _can_run(detector: str, network: Network, meters: list[Meter]) -> bool:
+    if kind := STANDALONE.get(detector):
+        return bool(kind.units(network, meters, kind.Settings()))
+    return any(meter.kind in KINDS_READ["ac"] for meter in meters)
 
 
 def write_site(folder: Path, case: Case, meters: list[Meter], settings: dict[str, object]) -> Site:

@@ -19,14 +19,16 @@ SITE_WIDE = 0
 
 @dataclass(frozen=True, eq=False)
 class Lane:
-    """`meters` are its columns, as positions in the site's list. The masks are over those.
+    """One stream's scans on one partition, and what each of its meters is there for.
+
+    `meters` are its columns, as positions in the site's list. The masks are over those columns.
 
     watched: the meters whose silence it reports.
     modelled: the meters in its estimate.
     switches: the statuses of the branches in its estimate.
     positions: the `tap` and `shunt` meters of the equipment in its estimate.
     scored: the meters whose residuals count towards its level.
-    units: the detectors that decide alone, each by name and by its place among that name's units.
+    units: its standalone detectors, each as a name and a place among that detector's units.
     """
 
     partition: int
@@ -58,6 +60,7 @@ def area_of_lane(name: str) -> str:
 
 
 def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list[Lane]:
+    """Every lane that has meters, under the site's own projection or the one given."""
     settings, lines = site.settings, site.network.branches
     projection = projection or settings.projection
     places, area_of, bus = site.places, site.places.area, site.places.bus
@@ -110,6 +113,7 @@ def has_residual_detector(settings: Settings) -> bool:
 
 
 def stream_for(unit: Unit, timing: Timing) -> int:
+    """The stream of a unit's slowest meter, whose scans hold all its meters."""
     return int(timing.stream_of[list(unit.meters)].max())
 
 

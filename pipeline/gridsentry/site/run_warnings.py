@@ -10,18 +10,21 @@ from gridsentry.site.plan import Plan
 from gridsentry.times import format_duration
 
 
-def doubts_of(plan: Plan, recording: Recording | None = None) -> Iterator[str]:
+def run_warnings(plan: Plan, recording: Recording | None = None) -> Iterator[str]:
+    """What to tell the user before this plan runs, live or on a `recording`."""
     site, timing = plan.site, plan.given_timing
     if site.fit is None and plan.scoring_lanes:
         yield (
             f"{site.folder} has no fit, so it runs on the stated sigmas and line data. On real"
-            " readings that gives false alarms, and `transfer` stays off: run `gridsentry fit` on"
-            " clean history."
+            " readings that gives false alarms: run `gridsentry fit` on clean history."
         )
+    for name in site.watchers:
+        if any(name not in site.learned_on(lane.name) for lane in plan.scoring_lanes):
+            yield f"`{name}` stays off until `gridsentry fit` has learned what it needs."
     if not plan.timing_is_known:
         yield "With no fit and no scan_interval, only equal timestamps form a scan."
     if recording:
-        yield from doubts_of_pace(site, recording)
+        yield from pace_warnings(site, recording)
     if site.fit and timing:
         found, fitted = (
             np.median(t.interval_of[~site.is_position]) for t in (timing, site.fit.timing)
@@ -34,7 +37,8 @@ def doubts_of(plan: Plan, recording: Recording | None = None) -> Iterator[str]:
             )
 
 
-def doubts_of_pace(site: Site, recording: Recording) -> Iterator[str]:
+def pace_warnings(site: Site, recording: Recording) -> Iterator[str]:
+    """A warning if the recording seems to hold each value only when it changes."""
     read = np.isfinite(recording.values[:, ~site.is_position]).T
     gaps = [
         np.diff(recording.times[rows]) for rows in read[:: len(read) // 200 + 1] if rows.sum() > 20

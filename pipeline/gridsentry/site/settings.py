@@ -1,4 +1,4 @@
-"""`site.toml`."""
+"""The settings in `site.toml`, and the commented file that `init` writes."""
 
 import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -44,6 +44,8 @@ DetectorName = Annotated[str, AfterValidator(known_detector)]
 
 
 class WindowSettings(Options):
+    """The [windows] table: how the residuals are summarised for the `windows` topic."""
+
     size: PositiveDuration | None = Field(
         default=None,
         description="The span of a published window. Unset: 30 scans, in whole minutes.",
@@ -65,6 +67,7 @@ class _SiteSettings(Options):
     false_alarm_period: PositiveDuration = written_as(
         "30d", description="The mean time between false alarms on clean data, for the whole site."
     )
+    # A file that lists none must mean the same in every release, so this default is fixed.
     detectors: Annotated[list[DetectorName], AfterValidator(_distinct)] = Field(
         default=["signed", "transfer"], min_length=1, description=f"Any of: {', '.join(SETTINGS)}."
     )

@@ -17,8 +17,9 @@ _ROWS_SAMPLED = 10_000
 
 @dataclass(frozen=True)
 class Stream:
-    """Scan number n is due at `phase + n * interval`, and its stamps span `skew`. Microseconds.
+    """The clock of some meters that report at a like rate, which numbers their scans.
 
+    Scan n is due at `phase + n * interval`, and its stamps span `skew`, all in microseconds.
     Streams of different `group`s have nothing to do with each other. The samples of an `exact`
     stream, which is a waveform, are not lined up: each stamp is a scan.
     """
@@ -52,7 +53,7 @@ class Stream:
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """For each meter: its own stream, and how often it reports.
+    """A site's streams and, for each meter, its own stream and how often it reports.
 
     The grid's streams come first. Within a group the fastest comes first, and a stream's scans
     also hold the meters of the faster ones. A position may come at any time: its interval is 0.
@@ -90,7 +91,10 @@ def _is_wave(group: str) -> bool:
 def learn_timing(
     recording: Recording, meters: Sequence[Meter], interval: float | None = None
 ) -> Timing | None:
-    """None when no meter has two readings. A given `interval` makes one stream of each group."""
+    """The streams that a recording shows, or None when no meter has two readings.
+
+    A given `interval` makes one stream of each group.
+    """
     groups, is_position = np.array(_groups(meters)), np.array([m.kind in POSITIONS for m in meters])
     own, stream_of, streams = np.zeros(len(meters)), np.where(is_position, 0, -1), list[Stream]()
     # A device's meters are read at the same times, so few patterns differ.
@@ -166,7 +170,10 @@ def _between_polls(gaps: Ints) -> Ints:
 
 
 def _rounded(interval: float) -> float:
-    """Rounded stamps give 33,333 for a thirtieth of a second, which would drift off the scans."""
+    """The round interval or rate that this one is close to, if any.
+
+    Rounded stamps give 33,333 for a thirtieth of a second, which would drift off the scans.
+    """
     seconds = interval / 1e6
     for exact in (round(seconds), 1 / max(round(1 / seconds), 1), round(seconds, 1)):
         if abs(exact - seconds) < 0.005 * seconds:

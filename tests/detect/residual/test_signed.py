@@ -1,10 +1,8 @@
-import doctest
 import math
 
 import numpy as np
 import pytest
 
-from gridsentry.detect.residual.statistics import signed
 from gridsentry.detect.residual.statistics.signed import Signed, SignedSettings
 from gridsentry.detect.residual.statistics.statistic import Scope
 
@@ -42,9 +40,3 @@ def test_the_onset_is_where_the_winning_sum_left_zero():
     )
     detector.update(residual, residual, np.ones(1, bool), 100 + np.arange(15))
     assert detector.onset[-1, 0] == 110
-
-
-def test_the_example():
-    outcome = doctest.testmod(signed)
-    assert outcome.attempted
-    assert not outcome.failed

@@ -32,8 +32,8 @@ def worker(
         from gridsentry.errors import tell
         from gridsentry.site.folder import open_site
         from gridsentry.site.plan import Plan
-        from gridsentry.site.run_warnings import doubts_of
+        from gridsentry.site.run_warnings import run_warnings
 
         address, plan = parse_listen(listen), Plan(open_site(site))
-        tell([*plan.site.notes, *doubts_of(plan)])
+        tell([*plan.site.notes, *run_warnings(plan)])
         run_worker(plan, Cluster(broker), Topics(plan.settings), name=name, listen=address)

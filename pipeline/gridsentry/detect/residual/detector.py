@@ -14,7 +14,7 @@ from gridsentry.detect.residual.identify.traces import Tracer
 from gridsentry.detect.residual.notices import Notices
 from gridsentry.detect.residual.statistics.signed import Signed
 from gridsentry.detect.residual.statistics.statistic import Statistic, StatisticSettings
-from gridsentry.detect.residual.statistics.transfer import Transfer
+from gridsentry.detect.residual.watchers.watcher import Watcher
 from gridsentry.detect.trigger import CEILING_SHARE, LevelTrigger
 from gridsentry.state import State
 
@@ -33,7 +33,10 @@ class Rule:
 
 @dataclass
 class _Channel:
-    """`statistic` is None for `signed`, which the suspects already run."""
+    """A running statistic, its level trigger, and the suspects that it last `named`.
+
+    `statistic` is None for `signed`, which `Suspects` already runs.
+    """
 
     name: str
     statistic: Statistic | None
@@ -43,12 +46,15 @@ class _Channel:
 
 
 class ResidualDetector:
-    """`signed` always runs, since its evidence names the suspects for every statistic."""
+    """Estimates an area's state once a scan, and runs every statistic and watcher on the result.
+
+    `signed` runs even when it is off, since its evidence names the suspects for every statistic.
+    """
 
     def __init__(
-        self, suspects: Suspects, rules: Mapping[str, Rule], transfer: Transfer | None = None
+        self, suspects: Suspects, rules: Mapping[str, Rule], watchers: Mapping[str, Watcher]
     ) -> None:
-        self._suspects, self._transfer = suspects, transfer
+        self._suspects, self._watchers = suspects, watchers
         self._notices = Notices(suspects.area)
         self._scored = np.flatnonzero(suspects.area.scored)
         thresholds = {name: rule.threshold for name, rule in rules.items()}
@@ -82,10 +88,12 @@ class ResidualDetector:
         return found
 
     def _judge(self, times: Ints, residuals: Residuals, signed: Floats, found: Findings) -> None:
-        """Adds to `found`."""
-        inputs = (residuals.white, residuals.estimates.reach, self._suspects.counted)
+        """Run everything on these scans' residuals, and add the reports and traces to `found`."""
+        counted = self._suspects.counted
+        inputs = (residuals.white, residuals.estimates.reach, counted)
         found.reports += residuals.reports + self._notices.update(times, residuals.estimates)
-        found.reports += self._transfer.update(times, residuals) if self._transfer else []
+        for watcher in self._watchers.values():
+            found.reports += watcher.update(times, residuals)
         reports, base, trusted = [], self._scans, self._suspects.trusted
         for channel in self._channels:
             statistic = channel.statistic.update(*inputs) if channel.statistic else signed
@@ -96,13 +104,14 @@ class ResidualDetector:
             trusted = trusted.copy()
             first = self._channels[0].name if self._channels else None
             reports += self._suspects.review(len(times) - 1, int(times[-1]), first)
-            if (inputs[2] & ~self._suspects.counted).any():
+            if (counted & ~self._suspects.counted).any():
                 # What a meter set aside has added must not keep the grid's alarm open.
                 self._reset_statistics()
         found.reports += reports
         found.traces += self._tracer.update(base, times, reports, trusted)
 
     def _report(self, channel: _Channel, times: Ints, statistic: Floats) -> list[Report]:
+        """A report for each scan at which the level steps, or the suspects change."""
         before = channel.trigger.level
         levels = channel.trigger.update(statistic)
         if before == 0 and not any_of(levels):
@@ -127,7 +136,8 @@ class ResidualDetector:
 
     def stand_down(self, time: int) -> list[Report]:
         reports = [Report(c.name, SUM, time, 0.0) for c in self._channels if c.trigger.level]
-        reports += self._transfer.stand_down(time) if self._transfer else []
+        for watcher in self._watchers.values():
+            reports += watcher.stand_down(time)
         self._suspects.forget()
         self._tracer.stand_down()
         self._reset_statistics()
@@ -141,7 +151,7 @@ class ResidualDetector:
             "suspects": self._suspects.snapshot(),
             "notices": self._notices.snapshot(),
             "traces": self._tracer.snapshot(),
-            "transfer": self._transfer and self._transfer.snapshot(),
+            **{name: watcher.snapshot() for name, watcher in self._watchers.items()},
             "channels": {
                 channel.name: {
                     "statistic": channel.statistic and channel.statistic.snapshot(),
@@ -157,8 +167,8 @@ class ResidualDetector:
         self._suspects.restore(state["suspects"])
         self._notices.restore(state["notices"])
         self._tracer.restore(state["traces"])
-        if self._transfer:
-            self._transfer.restore(state["transfer"])
+        for name, watcher in self._watchers.items():
+            watcher.restore(state[name])
         for channel in self._channels:
             saved = state["channels"][channel.name]
             if channel.statistic:

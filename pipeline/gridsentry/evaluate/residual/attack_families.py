@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridsentry.detect.registry import STATISTICS
+from gridsentry.detect.registry import STATISTICS, WATCHERS
 from gridsentry.engine.local import replay_locally
 from gridsentry.evaluate.residual import grids
 from gridsentry.evaluate.results import Plot, Result, Run, mean, share
@@ -43,7 +43,7 @@ def attacks(run: Run) -> list[Result]:
         made = grids.simulation(
             case, run.seed, history="6h", duration=f"{3 * trials}h", attack=hourly
         )
-        for detector in (*STATISTICS, "transfer"):
+        for detector in (*STATISTICS, *WATCHERS):
             alarms = list(replay_locally(Plan(site.with_detectors([detector])), made.attacked))
             outcomes, false_alarms = score(made.truth, alarms, 0)
             delays = [(o.alarm.time - o.truth.start) / _INTERVAL + 1 for o in outcomes if o.alarm]

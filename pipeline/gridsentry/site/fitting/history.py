@@ -7,21 +7,21 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from gridsentry.detect.registry import STANDALONE, STATISTICS
+from gridsentry.detect.registry import STANDALONE, STATISTICS, WATCHERS
+from gridsentry.detect.residual.estimate.watched import watchable_buses
 from gridsentry.detect.residual.learn.thresholds import (
     FalseAlarmCurve,
     Pool,
     area_levels,
 )
 from gridsentry.detect.residual.model.conditioning import learn_conditioning, with_noise_of
-from gridsentry.detect.residual.statistics.transfer import learn_habits, watchable_buses
 from gridsentry.errors import InputError, some_of
 from gridsentry.formats.recordings.recording import Recording
 from gridsentry.grid.areas import Places
 from gridsentry.site.fit_file import Fit, LaneFit
 from gridsentry.site.fitting.calibrating import GridCalibration, first_guess, no_state_fits
 from gridsentry.site.fitting.screening import screen_history
-from gridsentry.site.fitting.signs_and_units import find_mistakes
+from gridsentry.site.fitting.signs_and_units import find_sign_and_unit_errors
 from gridsentry.site.fitting.verdict import judge
 from gridsentry.site.folder import Site
 from gridsentry.site.lanes import Lane, stream_for
@@ -66,7 +66,7 @@ def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: 
 
 
 def _learn_units(plan: Plan, scans: list[Recording], notes: list[str]) -> dict[str, State]:
-    """For the detectors that are off too, so that any can be turned on with no new fit."""
+    """Fit every standalone detector, even those that are off, so that any can be turned on."""
     site, learned = plan.site, {}
     for name, units in site.units.items():
         for unit in units:
@@ -76,7 +76,8 @@ def _learn_units(plan: Plan, scans: list[Recording], notes: list[str]) -> dict[s
                     unit_setup(plan, name, unit), part.times, part.values[:, unit.meters]
                 )
             except ValueError as fault:
-                notes += [f"{name} has no fit: {fault}."] * (name in site.settings.detectors)
+                if name in site.settings.detectors:
+                    notes.append(f"{name} has no fit: {fault}.")
                 continue
             if found is not None:
                 learned[unit_key(site, name, unit)] = found
@@ -86,10 +87,11 @@ def _learn_units(plan: Plan, scans: list[Recording], notes: list[str]) -> dict[s
 def _with_residuals(
     unfitted: Plan, fit: Fit, scans: list[Recording], notes: list[str], progress: Progress
 ) -> Fit:
+    """The fit, with all that the state estimate needs: calibration, noise and thresholds."""
     site, count = unfitted.site, len(scans[unfitted.models.central_lanes[-1].stream].times)
     if count < ENOUGH_SCANS:
         notes.append(f"The history has only {count} scans. A day or more makes a safer fit.")
-    _leave_out_mistakes(unfitted, scans, notes)
+    _leave_out_sign_and_unit_errors(unfitted, scans, notes)
     fit, grid = _learn(unfitted, fit, scans, progress)
     progress("Looking for bad data in the history", 0.6)
     spoilt: list[str] = []
@@ -114,7 +116,9 @@ def _with_residuals(
     return replace(fit, curves=_curves(plan, scans, progress))
 
 
-def _leave_out_mistakes(unfitted: Plan, scans: list[Recording], notes: list[str]) -> None:
+def _leave_out_sign_and_unit_errors(
+    unfitted: Plan, scans: list[Recording], notes: list[str]
+) -> None:
     lane = unfitted.models.central_lanes[-1]
     area, meters = (
         area_model(
@@ -122,7 +126,9 @@ def _leave_out_mistakes(unfitted: Plan, scans: list[Recording], notes: list[str]
         ),
         lane.meters[lane.modelled],
     )
-    wrong, found = find_mistakes(area, scans[lane.stream].values[:, lane.meters[lane.inputs]])
+    wrong, found = find_sign_and_unit_errors(
+        area, scans[lane.stream].values[:, lane.meters[lane.inputs]]
+    )
     if wrong.mean() > 0.2:
         raise InputError("\n".join([*found, "Correct meters.csv, and fit again."]))
     notes += [
@@ -147,7 +153,7 @@ def _thinned(scans: Recording, site: Site) -> Recording:
 def _learn(
     unfitted: Plan, fit: Fit, scans: list[Recording], progress: Progress
 ) -> tuple[Fit, GridCalibration]:
-    """The calibration, and each lane's part."""
+    """Calibrate the whole grid, and then learn each lane's part of the fit."""
     steps = itertools.count()
 
     def advance() -> None:
@@ -165,7 +171,10 @@ def _learn(
 
 
 def _learn_lane(plan: Plan, lane: Lane, history: Recording) -> LaneFit:
-    """The bias is learned with no baselines, and the noise from what the baselines then leave."""
+    """Each meter's bias and noise, the range of loading, and what every watcher keeps.
+
+    The bias is learned with drift not followed, and the noise from what following it then leaves.
+    """
     area = replace(plan.models.area(lane), watched=watchable_buses(plan.models.area(lane)))
     residuals = plan.models.residuals(lane, history, replace(area, follows_drift=False))
     estimates = residuals.estimates
@@ -176,12 +185,15 @@ def _learn_lane(plan: Plan, lane: Lane, history: Recording) -> LaneFit:
         residuals = plan.models.residuals(lane, history, replace(area, conditioning=conditioning))
         conditioning = with_noise_of(conditioning, residuals.estimates, area.model)
     loading = area.loading_of(estimates.fitted[estimates.solved])
-    habits = learn_habits(residuals, plan.interval(lane))
-    return LaneFit(conditioning, (float(loading.min()), float(loading.max())), area.watched, habits)
+    area = replace(area, conditioning=conditioning)
+    learned = {name: watcher.learn(area, residuals) for name, watcher in WATCHERS.items()}
+    return LaneFit(
+        conditioning, (float(loading.min()), float(loading.max())), area.watched, learned
+    )
 
 
 def _curves(plan: Plan, scans: list[Recording], progress: Progress) -> dict[str, FalseAlarmCurve]:
-    """For every statistic, so that any of them can be turned on with no new fit."""
+    """A false-alarm curve for every statistic, so that any can be turned on with no new fit."""
     site, meters = plan.site, len(plan.site.meters)
     history = [
         Pool.of(

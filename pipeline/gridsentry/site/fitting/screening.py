@@ -21,7 +21,7 @@ def screen_history(plan: Plan, scans: list[Recording]) -> list[str]:
         runs = [run for lane in plan.scoring_lanes for run in _bad_runs(plan, lane, scans)]
         if not runs:
             break
-        # One at a time in each stretch, worst first: the others may be only its taint.
+        # One at a time in each stretch, worst first: the others may only be smeared by its error.
         blanked: list[tuple[int, int]] = []
         for _, meter, start, end in sorted(runs, reverse=True):
             if any(start <= last and first <= end for first, last in blanked):

@@ -1,4 +1,4 @@
-"""Finding meters whose sign or unit is wrong: the commonest mistake in a new site."""
+"""Finding meters whose sign or unit is wrong: the commonest error in a new site."""
 
 import math
 from dataclasses import replace
@@ -17,7 +17,7 @@ from gridsentry.grid.meters import ANGLES
 
 _SCANS = 6
 _MOST_FOUND = 40
-# One wrong line cannot be behind mistakes that are spread over more lines than this.
+# One wrong line cannot be behind errors that are spread over more lines than this.
 _MOST_LINES, _REFITTING_STEPS = 40, 5
 # A meter is wrong by this many sigmas, and by this share of its value, in most of the history.
 _LEAST_SIGMAS, _CERTAIN_SIGMAS, _LEAST_SHARE = 6.0, 25.0, 0.3
@@ -35,7 +35,7 @@ _FACTORS = {
 }
 
 
-def find_mistakes(area: AreaModel, values: Floats) -> tuple[Mask, list[str]]:
+def find_sign_and_unit_errors(area: AreaModel, values: Floats) -> tuple[Mask, list[str]]:
     """Which meters look wrong throughout an area's input, and a note for each kind of fault."""
     area, values, dead = _in_usual_topology(area, values)
     complete = np.argsort(np.isnan(values).sum(axis=1), kind="stable")[: (len(values) + 1) // 2]
@@ -94,7 +94,7 @@ def _cost(model: MeasurementModel, reading: Floats) -> float:
 
 
 def _refitted(model: MeasurementModel, reading: Floats, branch: int) -> MeasurementModel:
-    """With the branch's resistance and reactance fitted to one scan, by Gauss-Newton."""
+    """The model with one branch's impedance fitted to one scan, by Gauss-Newton."""
     count = model.network.branch_count
     for _ in range(_REFITTING_STEPS):
         found = Estimator(model).estimate(reading[None])
@@ -131,7 +131,10 @@ def _typical(values: Floats) -> Floats:
 
 
 def _wrong_kinds(area: AreaModel, readings: Floats) -> Floats:
-    """A whole kind can be wrong by one factor, and then no single meter stands out."""
+    """For each meter, the factor by which its whole kind reads wrongly, or 1.
+
+    When a whole kind is wrong by one factor, no single meter stands out.
+    """
     kind = np.array([meter.kind for meter in area.meters])
     flow, power = np.array([meter.branch >= 0 for meter in area.meters]), np.isin(kind, ("p", "q"))
     groups = [power, power & ~flow, *(kind == each for each in "pqvi")]
@@ -150,7 +153,7 @@ def _wrong_kinds(area: AreaModel, readings: Floats) -> Floats:
 
 
 def _misfit(area: AreaModel, readings: Floats, changed: Mask) -> float:
-    """The size in sigmas that a sixth of the residuals pass."""
+    """The size, in sigmas, that the largest sixth of the residuals exceed."""
     sizes = np.ma.masked_invalid(
         np.abs(Estimator(area.model, gross=GROSS).estimate(readings).residual)
     )

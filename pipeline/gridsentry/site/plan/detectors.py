@@ -2,10 +2,9 @@
 
 from gridsentry.arrays import Ints
 from gridsentry.detect.base import Detector
-from gridsentry.detect.registry import STANDALONE, STATISTICS
+from gridsentry.detect.registry import STANDALONE, STATISTICS, WATCHERS
 from gridsentry.detect.residual.detector import ResidualDetector, Rule
 from gridsentry.detect.residual.identify.suspects import Suspects
-from gridsentry.detect.residual.statistics.transfer import Transfer
 from gridsentry.detect.standalone import Setup, Unit
 from gridsentry.site.lanes import Lane, stream_for
 from gridsentry.site.plan import Plan
@@ -39,14 +38,17 @@ def unit_setup(plan: Plan, detector: str, unit: Unit) -> Setup:
 
 def residual_detector(plan: Plan, lane: Lane) -> ResidualDetector:
     """One detector for everything that reads the lane's state estimate."""
-    site, area, transfer = plan.site, plan.models.area(lane), None
+    site, area = plan.site, plan.models.area(lane)
     rules = {
         name: Rule(STATISTICS[name], site.detector_settings(name), threshold)
         for name, threshold in plan.thresholds.items()
     }
-    if "transfer" in plan.settings.detectors and site.fit and lane.name in site.fit.lanes:
-        habits = site.fit.lanes[lane.name].habits
-        transfer = Transfer(area, habits, site.detector_settings("transfer"))
+    learned = site.learned_on(lane.name)
+    watchers = {
+        name: WATCHERS[name](area, site.detector_settings(name), learned[name])
+        for name in site.watchers
+        if name in learned
+    }
     after = max(plan.settings.set_aside_after_scans * plan.interval(lane), _LEAST_SET_ASIDE)
     suspects = Suspects(area, site.detector_settings("signed"), len(site.meters), after)
-    return ResidualDetector(suspects, rules, transfer)
+    return ResidualDetector(suspects, rules, watchers)

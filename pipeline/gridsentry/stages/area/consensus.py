@@ -22,6 +22,7 @@ GROUP = 256
 
 
 def admm_area(plan: Plan, lane: Lane, tuning: Tuning | None = None) -> AdmmArea:
+    """The lane's part of the ADMM problem, linked to the other lanes of its stream."""
     peers = [other for other in plan.scoring_lanes if other.stream == lane.stream]
     whole = plan.models.area(plan.models.central_lanes[lane.stream]).projection
     return AdmmArea(
@@ -42,7 +43,7 @@ def neighbours(plan: Plan, lane: Lane) -> list[str]:
 
 @dataclass
 class _Flight:
-    """A block whose scans are in their rounds. `closed` is (scans, switches), held."""
+    """A block whose scans are in their rounds. `closed` is (scans, switches), forward-filled."""
 
     block: Block
     iterate: Iterate
@@ -50,7 +51,11 @@ class _Flight:
 
 
 class Consensus:
-    """Under the same inputs it gives the same states, however the offers are batched."""
+    """Runs ADMM with a lane's neighbours, and holds each block until its states are agreed.
+
+    An offer is an area's estimate of the buses that it shares with a neighbour, for one scan and
+    round. The same readings give the same states, however the offers are batched.
+    """
 
     def __init__(self, plan: Plan, lane: Lane) -> None:
         self._lane, self._area = lane, plan.models.area(lane)
@@ -71,6 +76,7 @@ class Consensus:
         self._told = (NEVER, NEVER)
 
     def add(self, block: Block) -> None:
+        """Queue a block, cut so that no part spans two groups of scans."""
         groups = self._stream.scan_of(block.scans.times) // GROUP
         earlier = runs_of(groups)[:-1]
         for run in earlier:
@@ -81,6 +87,7 @@ class Consensus:
         )
 
     def hear(self, border: Border) -> None:
+        """Take a neighbour's offers, or the concentrator's word that it is absent."""
         if border.sender not in self._offers:
             return
         if border.absent:
@@ -148,6 +155,7 @@ class Consensus:
         return max(int(numbers.max(initial=whole)), self._own_settled)
 
     def _admit(self, in_estimate: Mask) -> None:
+        """Begin the waiting blocks' rounds. A new group waits until the last one is finished."""
         while self._waiting:
             block = self._waiting[0]
             if len(block.scans.times):

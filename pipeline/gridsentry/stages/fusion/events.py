@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, replace
 
 from gridsentry.detect.base import OUTAGE, SUM
+from gridsentry.detect.registry import WATCHERS
 from gridsentry.stages.alarm import CLEARED, RAISED, Alarm
 from gridsentry.state import State
 
@@ -19,7 +20,7 @@ class _Member:
 
 def _may_follow_outage(alarm: Alarm) -> bool:
     """Until the model has followed, flows that take another path look false, or look moved."""
-    return alarm.cause == SUM or alarm.detector == "transfer"
+    return alarm.cause == SUM or alarm.detector in WATCHERS
 
 
 class Events:

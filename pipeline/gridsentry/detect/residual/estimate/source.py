@@ -24,7 +24,7 @@ from gridsentry.grid.estimation.tracking import Estimates
 from gridsentry.grid.meters import Meter
 from gridsentry.state import State
 
-# A reading this far out is left out of its scan at once, so that a spike taints no other meter.
+# A reading this far out is left out of its scan at once, so that a spike smears no other meter.
 GROSS = 8.0
 # A bus's injection is unsure in a scan where one of its meters is missing, or this far out.
 _DOUBTFUL = 6.0
@@ -32,8 +32,9 @@ _DOUBTFUL = 6.0
 
 @dataclass(frozen=True)
 class Residuals:
-    """What some scans leave unexplained. `estimates.residual` has its true size.
+    """The state estimates of some scans, and what they leave unexplained.
 
+    estimates: with the residuals at their true size, before whitening.
     white: (scans, meters), the whitened residuals, which the statistics read.
     slack: (scans, meters), the offset of each of those that slow, honest change could explain.
     injections: (scans, watched buses), per unit; NaN where unsure.
@@ -74,7 +75,7 @@ class Agreement:
 
 
 class _Roles(NamedTuple):
-    """In one topology: the meters at dead buses, the blind ones, and the equipment's witnesses."""
+    """In one topology: meters at dead buses, critical measurements, and equipment's witnesses."""
 
     dead: Ints
     blind: Ints
@@ -109,9 +110,9 @@ class ResidualSource:
     def _project(
         self, topology: Topology, left_out: tuple[int, ...], held: tuple[int, ...] = ()
     ) -> Projection:
-        """At the typical operating point, so that nothing depends on where a block ends.
+        """The projection without the meters `left_out`, and with the `held` equipment fixed.
 
-        `held` is the equipment that may not move.
+        It is taken at the typical operating point, so that it cannot depend on where a block ends.
         """
         area, whole = self.area, self.area.whole or self.area
         used = np.ones(len(whole.meters), bool)
@@ -134,7 +135,10 @@ class ResidualSource:
         return model, state_columns(topology.model, model)
 
     def correlation(self, meter: int) -> Floats:
-        """Between this meter's residual and each one's. A witness's is with its equipment held."""
+        """The correlation of this meter's residual with every meter's.
+
+        A witness has a residual only while its equipment is held still, so it is taken that way.
+        """
         witnesses, places = self._roles(self._topology).witnesses, self.area.places
 
         def among(used: Mask, held: Ints) -> Floats:
@@ -196,7 +200,7 @@ class ResidualSource:
         return residuals
 
     def _steady(self, times: Ints, values: Floats, agreed: Agreement | None) -> Residuals:
-        """For scans with one topology and one set of baselines."""
+        """The residuals of scans that share one topology and one set of baselines."""
         area, drift, roles = self.area, self._drift, self._roles(self._topology)
         readings, reports = area.readings(values), list[Report]()
         if drift:
@@ -237,7 +241,7 @@ class ResidualSource:
         return Residuals(estimates, white, slack, injections, np.zeros(len(times), bool), reports)
 
     def _unchecked(self) -> list[str]:
-        """The area's own meters that are blind only because a bus is split."""
+        """The area's own meters that are critical measurements only because a bus is split."""
         area, topology = self.area, self._topology
         assert topology.sections
         used = topology.in_estimate(~topology.dead & ~topology.model.is_setting)
@@ -261,7 +265,7 @@ class ResidualSource:
         self._has_switched = True
 
     def _renew_estimator(self) -> None:
-        """For a topology with other sections, and so with other states."""
+        """Make a new estimator, since splitting or joining a bus changes the state vector."""
         self._estimator = Estimator(self._topology.model, gross=GROSS, steady=True)
         self._estimator.trusted = self.trusted
 

@@ -19,8 +19,8 @@ OnShare = Callable[[float], None]
 
 _BLOCK, _RUN = 256, 4
 _MOST_THREADS = 4
-# Aim at a period this many times longer. `signed` adds up a fit's small errors, which its history
-# hides; and heavy tails hold worse than any history has shown.
+# Aim at a period this many times longer than asked. `signed` needs that because it adds up a fit's
+# small errors, which the history hides. Heavy-tailed noise has extremes that no history has shown.
 _SIGNED_MARGIN, _ROUGH_MARGIN = 1.3, 2.0
 # A period counts as measured when at least this many false alarms were seen.
 _ENOUGH_ALARMS = 40
@@ -29,15 +29,16 @@ _ENOUGH_ALARMS = 40
 _NEAR, _FLATTENING = 3.0, 0.8
 # A residual whose variance is short of 1 by more than this has been given a floor.
 _FLOORED = 0.15
-# A normal distribution's is 3.
+# Residuals count as normal up to this kurtosis. A normal distribution's is 3.
 _MOST_NORMAL_KURTOSIS = 3.05
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Clean residuals of one area's own meters, and their reach: both (scans, meters).
+    """An area's clean residuals, from which a simulation draws its scans.
 
-    Pools of one `stream` hold the same scans, which keeps the areas' correlation.
+    `residual` and `reach` are (scans, the area's own meters). The pools of one `stream` hold the
+    same scans, which keeps the correlation between areas.
     """
 
     stream: int
@@ -50,7 +51,7 @@ class Pool:
         return cls(stream, *(part.compress(scored, axis=1) for part in parts))
 
     def topped_up(self, noise: "Pool") -> "Pool":
-        """With some of that standard noise added, where the learned noise was raised to a floor."""
+        """The pool with `noise` added to each meter that is quieter than the fit allows for."""
         count = np.maximum(np.isfinite(self.residual).sum(axis=0), 1)
         lacking = 1 - np.nansum(self.residual**2, axis=0) / count
         share = np.sqrt(np.where(lacking > _FLOORED, lacking, 0.0))
@@ -58,7 +59,7 @@ class Pool:
         return replace(self, residual=self.residual + share * added)
 
     def standardised(self) -> "Pool":
-        """With each meter's mean and variance made exact."""
+        """The pool with each meter's mean made exactly 0, and its variance 1."""
         known = np.isfinite(self.residual)
         count = np.maximum(known.sum(axis=0), 1)
         centred = self.residual - self.residual.sum(axis=0, where=known) / count
@@ -81,7 +82,11 @@ class Trial:
 
 @dataclass(frozen=True)
 class FalseAlarmCurve:
-    """ln(scans between false alarms) at thresholds of 1, 2, ... steps, and its slope beyond."""
+    """How the false-alarm period grows with a statistic's threshold.
+
+    `log_periods` is ln(scans between false alarms) at thresholds of 1, 2, ... steps, and `slope`
+    is its rise for each step beyond those.
+    """
 
     step: float
     log_periods: list[float]
@@ -90,7 +95,7 @@ class FalseAlarmCurve:
     stretch: float = 1.0
 
     def threshold(self, period: float) -> float:
-        """For a period in scans."""
+        """The threshold that gives one false alarm in `period` scans."""
         return exact(self.stretch * self.step * self.steps_for(period), self.step)
 
     def steps_for(self, period: float) -> float:
@@ -206,7 +211,10 @@ def area_levels(
 
 
 def _normal_draws(pool: Pool) -> Iterator[tuple[Floats, Floats]]:
-    """A few thousand scans have too few extremes to stand for millions. Sums of three do not."""
+    """Endless blocks in which each scan is a sum of three from the pool, with random signs.
+
+    A few thousand scans drawn singly would have too few extremes to stand for millions.
+    """
     random, shape = np.random.default_rng(pool.stream), (_BLOCK, 3)
     while True:
         # Never one scan twice, which would make an extreme that real noise has not.
@@ -238,7 +246,7 @@ def _weighted_rows(pool: Floats, rows: Ints, weights: Floats) -> Floats:
 
 
 def _alarm_counts(total: Floats, step: float) -> Ints:
-    """At thresholds of 1, 2, ... steps."""
+    """How many alarms this sum of levels raises, at thresholds of 1, 2, ... steps."""
     highest = min(int(total.max() / step) + 1, 400)
     # A level that holds neither raises nor clears anything.
     changes = total[np.diff(total, prepend=np.nan) != 0]

@@ -12,18 +12,20 @@ from scipy import special
 
 from gridsentry.arrays import Floats
 
-# In standard deviations of |r|².
+# What the CUSUM loses each scan, in standard deviations of |r|².
 DRIFT = 0.5
 _STATES = 400
 
 
 class Chain:
+    """`rao`'s sum as a Markov chain, which gives its false-alarm period, delay and miss ratio."""
+
     def __init__(self, degrees: float, threshold: float) -> None:
         self._degrees = degrees
         self._width = threshold / (_STATES - 0.5)
 
     def _transitions(self, energy: float) -> Floats:
-        """Among the states below the threshold. State i stands for sums near i widths."""
+        """The transition matrix below the threshold. State i stands for sums near i widths."""
         allowance = self._degrees + DRIFT * math.sqrt(2 * self._degrees)
         edges = np.maximum((np.arange(-_STATES, _STATES) + 0.5) * self._width + allowance, 0)
         below = special.chndtr(edges, self._degrees, energy)
@@ -33,7 +35,7 @@ class Chain:
 
     @cached_property
     def _visits(self) -> Floats:
-        """To each state, between one false alarm and the next."""
+        """The mean number of visits to each state, between one false alarm and the next."""
         staying = np.eye(_STATES) - self._transitions(0.0)
         visits: Floats = np.linalg.solve(staying.T, np.eye(_STATES)[0])
         return visits

@@ -34,9 +34,18 @@ class GlrSettings(StatisticSettings):
 
 
 class Glr(Statistic):
-    """One CUSUM a meter, of the best-case evidence for an error of at least gamma.
+    """Per meter, a CUSUM of the log-likelihood ratio for the likeliest error of at least gamma.
 
-    Equations 12, 17 and 19, on the residual as printed, which is not standardised.
+    The statistic is their sum. It follows equations 12, 17 and 19, and so works on the raw
+    residual, which is the standardised one times `reach`. It ignores the error's sign, and so
+    needs a larger error than `signed` does.
+
+    >>> glr = Glr(GlrSettings(), Scope(meters=3, grid_meters=3))
+    >>> residual = np.random.default_rng(1).normal(size=(40, 3))
+    >>> residual[20:, 1] += 3
+    >>> statistic = glr.update(residual, np.ones((40, 3)), np.ones(3, bool))
+    >>> bool(statistic[:20].max() < 6), bool(statistic[-1] > 50)
+    (True, True)
     """
 
     Settings = GlrSettings
@@ -62,7 +71,7 @@ class Glr(Statistic):
 
 @cache
 def _clean_means(gamma: float) -> Floats:
-    """A clean meter's mean sum, for each reach from 0 to 1, by Spitzer's identity."""
+    """The mean of a clean meter's CUSUM, for each `reach` from 0 to 1, by Spitzer's identity."""
     noise = np.abs(np.random.default_rng(0).standard_normal((6, 8000)))
     means = []
     for reach in np.linspace(0, 1, _REACHES + 1):

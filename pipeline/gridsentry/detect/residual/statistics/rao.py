@@ -39,10 +39,19 @@ class RaoSettings(StatisticSettings):
 
 
 class Rao(Statistic):
-    """Equation 19 with a drift, without which it is a timer: S <- max(0, S + |r|² - k).
+    """One CUSUM of the residuals' sum of squares: S <- max(0, S + |r|² - k).
 
-    |r|² is chi-square with d degrees of freedom, and k = d + sqrt(2d) / 2. S is given in units
-    of sqrt(2d), so that one step size suits any grid.
+    |r|² is chi-square with d degrees of freedom, and k = d + sqrt(2d) / 2. This is equation 19
+    with a drift added, without which S grows on clean data too. S is given in units of sqrt(2d),
+    so that one step size suits any grid.
+
+    >>> from gridsentry import Scope
+    >>> rao = Rao(RaoSettings(), Scope(meters=30, grid_meters=30))
+    >>> residual = np.random.default_rng(1).normal(size=(40, 30))
+    >>> residual[20:] += 1
+    >>> statistic = rao.update(residual, np.ones((40, 30)), np.ones(30, bool))
+    >>> bool(statistic[:20].max() < 5), bool(statistic[-1] > 40)
+    (True, True)
     """
 
     Settings = RaoSettings

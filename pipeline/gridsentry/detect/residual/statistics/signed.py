@@ -39,6 +39,7 @@ class Signed(Statistic):
     """
 
     Settings = SignedSettings
+    default = True
 
     def __init__(self, settings: SignedSettings, scope: Scope) -> None:
         super().__init__(settings, scope)

@@ -15,6 +15,8 @@ from gridsentry.state import State
 
 
 class StatisticSettings(Options):
+    """A statistic's table in `site.toml`. Subclass it to add settings, or to change defaults."""
+
     step: float = Field(
         default=3.0, gt=0, description="An area reports when it has moved by this much."
     )
@@ -27,17 +29,23 @@ class StatisticSettings(Options):
 
     @classmethod
     def about(cls, setting: str) -> str | None:
+        """A setting's description, for a subclass that gives it another default."""
         return cls.model_fields[setting].description
 
     def own_threshold(self, degrees: Callable[[], float]) -> float | None:
-        """One set by something other than the false-alarm period. May raise ValueError."""
+        """A threshold that these settings fix, or None to derive it from the false-alarm period.
+
+        `degrees` gives the residuals' degrees of freedom. Raises ValueError if none can be found.
+        """
         return None
 
     @property
     def limit(self) -> float:
+        """The largest residual that counts in full, in sigmas."""
         return self.clip or math.inf
 
     def trigger(self, threshold: float | None = None) -> LevelTrigger:
+        """A level trigger, with its step adjusted so that whole steps reach the threshold."""
         if threshold is None:
             return LevelTrigger(self.step, self.one_step)
         step = threshold / steps_to(threshold, self.step)
@@ -46,7 +54,12 @@ class StatisticSettings(Options):
 
 @dataclass(frozen=True)
 class Scope:
-    """How many meters this area sees and the whole grid has, and the highest level that counts."""
+    """What a statistic is told of where it runs.
+
+    meters: how many this area sees, which is the width of the residuals.
+    grid_meters: how many the whole grid has.
+    ceiling: the highest value that counts. A statistic held below it clears sooner.
+    """
 
     meters: int
     grid_meters: int
@@ -54,9 +67,14 @@ class Scope:
 
 
 class Statistic(ABC):
-    """Stays near zero on clean data, and grows under attack."""
+    """Turns an area's residuals into one number a scan: near zero when clean, growing under attack.
+
+    Fusion sums it over the areas, and `fit` finds its threshold. A subclass needs only `update`.
+    """
 
     Settings: ClassVar[type[StatisticSettings]] = StatisticSettings
+    # Whether `init` turns it on, where the meters allow a state estimate.
+    default: ClassVar[bool] = False
 
     def __init__(self, settings: Any, scope: Scope) -> None:
         self.settings = settings
@@ -69,8 +87,8 @@ class Statistic(ABC):
 
         Args:
             residual: (scans, meters), independent from scan to scan and standard normal on clean
-                data; NaN where a meter is missing or blind.
-            reach: (scans, meters), the square root of the projection's diagonal.
+                data; NaN where a meter is missing, or is a critical measurement.
+            reach: (scans, meters), the square root of each meter's residual sensitivity.
             counted: the meters that this area answers for.
         """
 

@@ -1,10 +1,10 @@
 """`transfer`: power that seems to move, all at once, between two neighbouring buses.
 
-An attack that equals a change of state leaves no residual. To stay small it must look like that,
-which real load seldom does.
+An attack that equals a change of state leaves no residual. If it touches few meters, it makes the
+injections at neighbouring buses jump in opposite directions, which real load seldom does.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 from pydantic import Field
@@ -13,9 +13,7 @@ from gridsentry.arrays import Floats, Ints, Mask, column_medians, compiled, comp
 from gridsentry.detect.base import Report, Suspect, since
 from gridsentry.detect.residual.estimate.source import Residuals
 from gridsentry.detect.residual.model.area import AreaModel
-from gridsentry.grid.estimation.estimator import Projection
-from gridsentry.grid.estimation.model import MeasurementModel
-from gridsentry.grid.meters import Meter
+from gridsentry.detect.residual.watchers.watcher import Watcher
 from gridsentry.options import Options
 from gridsentry.state import State
 from gridsentry.times import MINUTE, NEVER
@@ -23,13 +21,11 @@ from gridsentry.times import MINUTE, NEVER
 _LONGEST_WINDOW = 2 * MINUTE
 _LEAST_DIFFERENCES = 50
 _MOST_MODES = 4
-# Fewer large changes than this may be one step of load, and say nothing of a bus's habits.
+# Fewer large changes than this may be one step of load, and not how a bus usually moves.
 _FEWEST_IN_TAIL = 16
 _QUIET_SCANS = 10
-# In usual changes: a pass that moves all the buses together by less than this is the last.
+# Taking out the modes ends at a pass that moves the buses by less than this many usual changes.
 _SETTLED = 0.1
-# An injection this many times less sure, in variance, than a meter's reading is not followed.
-_UNSURE = 4.0
 
 
 class TransferSettings(Options):
@@ -40,7 +36,7 @@ class TransferSettings(Options):
 
 
 @dataclass(frozen=True, eq=False)
-class Habits:
+class UsualChanges:
     """How the injections usually change over a window of `scans`.
 
     usual: each bus's typical change. modes: (modes, buses), the changes that buses share.
@@ -51,28 +47,6 @@ class Habits:
     usual: Floats
     modes: Floats
     spread: Floats
-
-
-def watchable_buses(area: AreaModel) -> Ints:
-    """The area's buses and their neighbours, where its meters fix the injection."""
-    network = area.network
-    own = np.isin(np.arange(network.bus_count), area.bus[area.scored])
-    outside = ~np.isin(np.arange(network.bus_count), area.model.nodes)
-    buses = np.flatnonzero(
-        (own | (network.adjacency @ own > 0)) & ~outside & (network.adjacency @ outside == 0)
-    )
-    sigma = float(
-        np.median(
-            [m.sigma * m.per_unit for m in area.meters if m.kind == "p" and not m.firm] or [0.01]
-        )
-    )
-    meters = (area.whole or area).meters
-    probes = [Meter("", "p", bus, sigma=sigma) for bus in buses.tolist()]
-    model = MeasurementModel(network, meters + probes, area.name)
-    projection = Projection(
-        model, used=(np.arange(len(model.meters)) < len(meters)) & ~model.is_setting
-    )
-    return buses[projection.leverage[len(meters) :] < _UNSURE]
 
 
 class _Differences:
@@ -165,22 +139,22 @@ def _next_jump(left: Floats, spread: Floats, threshold: float, start: int) -> in
 
 
 def _mad(values: Floats) -> Floats:
-    """NaN for a column with too few values."""
+    """Each column's sigma by its median size, or NaN where it has too few values."""
     enough = np.isfinite(values).sum(axis=0) >= _LEAST_DIFFERENCES // 2
     return np.where(enough, 1.4826 * column_medians(np.abs(values)), np.nan)
 
 
 def _tail(values: Floats) -> Floats:
-    """Each column's sigma by its largest hundredth: a plant stands still, and then ramps."""
+    """Each column's sigma by its 99th percentile. The median misses a plant that seldom ramps."""
     sizes, count = np.sort(np.abs(values), axis=0), np.isfinite(values).sum(axis=0)
     rows = np.maximum(np.minimum(0.99 * count, count - _FEWEST_IN_TAIL), 0).astype(np.int64)
     tail: Floats = sizes[rows, np.arange(len(count))] / 2.58
     return tail
 
 
-def learn_habits(history: Residuals, interval: float) -> list[Habits]:
+def _learn_changes(history: Residuals, interval: float) -> list[UsualChanges]:
     """For windows of 1, 4, 16, ... scans up to two minutes, as far as the history allows."""
-    habits, scans, buses = list[Habits](), 1, history.injections.shape[1]
+    learned, scans, buses = list[UsualChanges](), 1, history.injections.shape[1]
     while buses and (scans <= 4 or scans * interval <= 1.1 * _LONGEST_WINDOW):
         changes = _Differences(scans, buses).update(history)
         if changes is None:
@@ -193,20 +167,46 @@ def learn_habits(history: Residuals, interval: float) -> list[Habits]:
         modes = np.linalg.eigh(sample.T @ sample)[1].T[::-1][: min(_MOST_MODES, buses // 6)].copy()
         _take_out_modes(changes, usual, modes)
         spread = np.maximum(_mad(changes), np.maximum(_tail(changes), 0.1))
-        habits.append(Habits(scans, usual, modes, spread))
+        learned.append(UsualChanges(scans, usual, modes, spread))
         scans *= 4
-    return habits
+    return learned
 
 
-class Transfer:
-    """Warns of the area's worst branch, and stays with it until all has been quiet a while."""
+class Transfer(Watcher):
+    """Warns when the estimated injections at a branch's two ends jump in opposite directions.
+
+    It compares the mean of the latest scans with the mean of those before, over windows of several
+    lengths, after taking out the changes that many buses share. It names the area's worst branch,
+    and clears when no branch has jumped for a while.
+
+    Here 20 MW moves from bus 11 to bus 10 at scan 510. The stand-ins hold just what it reads.
+
+    >>> from types import SimpleNamespace as StandIn
+    >>> from gridsentry.formats.cases.case import read_case
+    >>> grid, buses = read_case("case14").network, np.arange(14)
+    >>> area = StandIn(network=grid, watched=buses, bus=buses, scored=buses >= 0, interval=MINUTE)
+    >>> power = np.random.default_rng(1).normal(0, 0.002, size=(1000, 14))
+    >>> power[510:, [9, 10]] += [0.2, -0.2]
+    >>> history = StandIn(injections=power[:500], switched=np.zeros(500, bool))
+    >>> later = StandIn(injections=power[500:], switched=np.zeros(500, bool))
+    >>> transfer = Transfer(area, TransferSettings(), Transfer.learn(area, history))
+    >>> [(r.cause, r.time, r.level) for r in transfer.update(np.arange(500, 1000), later)]
+    [('line 10-11/1', 510, 1.0), ('line 10-11/1', 529, 0.0)]
+    """
 
     Settings = TransferSettings
+    default = True
 
-    def __init__(self, area: AreaModel, habits: list[Habits], settings: TransferSettings) -> None:
-        self._network, self._habits, self._settings = area.network, habits, settings
+    @classmethod
+    def learn(cls, area: AreaModel, history: Residuals) -> State:
+        return {"changes": [asdict(each) for each in _learn_changes(history, area.interval)]}
+
+    def __init__(self, area: AreaModel, settings: TransferSettings, learned: State) -> None:
+        self._network, self._settings = area.network, settings
+        self._changes = [UsualChanges(**each) for each in learned["changes"]]
         lines, units = area.network.branches, area.network.generators
-        # A redispatch between two generators looks just the same. A condenser has none.
+        # A redispatch looks just the same, so a branch between two generators is left out.
+        # A synchronous condenser makes no active power, and does not count as one.
         generating = np.isin(np.arange(area.network.bus_count), units.bus[units.power.real != 0])
         self._branches = np.flatnonzero(
             np.isin(lines.start, area.watched)
@@ -220,19 +220,19 @@ class Transfer:
         self._ends = area.watched.searchsorted(
             [lines.start[self._branches], lines.end[self._branches]]
         )
-        self._windows = [_Differences(each.scans, len(area.watched)) for each in habits]
+        self._windows = [_Differences(each.scans, len(area.watched)) for each in self._changes]
         self._scans, self._clear_at, self._line = 0, NEVER, ""
 
     def update(self, times: Ints, residuals: Residuals) -> list[Report]:
         jumps: dict[int, tuple[float, int, float, int]] = {}
         threshold = float(self._settings.threshold)
-        for habits, window in zip(self._habits, self._windows, strict=True):
+        for changes, window in zip(self._changes, self._windows, strict=True):
             if (left := window.update(residuals)) is None:
                 continue
-            _take_out_modes(left, habits.usual, habits.modes)
+            _take_out_modes(left, changes.usual, changes.modes)
             scan = -1
-            while (scan := _next_jump(left, habits.spread, threshold, scan + 1)) < len(left):
-                if jump := self._worst_jump(left[scan], habits):
+            while (scan := _next_jump(left, changes.spread, threshold, scan + 1)) < len(left):
+                if jump := self._worst_jump(left[scan], changes):
                     jumps[scan] = max(jumps.get(scan, jump), jump)
         reports = []
         for scan in range(len(times)) if jumps or self._line else ():
@@ -240,7 +240,8 @@ class Transfer:
             if scan in jumps:
                 score, branch, megawatts, scans = jumps[scan]
                 self._clear_at = max(self._clear_at, self._scans + scan + scans + _QUIET_SCANS)
-                reports += [] if self._line else [self._warn(time, score, branch, megawatts)]
+                if not self._line:
+                    reports.append(self._warn(time, score, branch, megawatts))
             elif self._line and self._scans + scan >= self._clear_at:
                 reports += self.stand_down(time)
         self._scans += len(times)
@@ -250,18 +251,21 @@ class Transfer:
         line, self._line = self._line, ""
         return [Report("transfer", f"line {line}", time, 0.0)] if line else []
 
-    def _worst_jump(self, left: Floats, habits: Habits) -> tuple[float, int, float, int] | None:
-        unusual = np.nan_to_num(left / habits.spread)
+    def _worst_jump(
+        self, left: Floats, changes: UsualChanges
+    ) -> tuple[float, int, float, int] | None:
+        """The score, branch, megawatts and window of a scan's largest jump, if it is too large."""
+        unusual = np.nan_to_num(left / changes.spread)
         # When most buses jump, as after a generator trip, a jump must be that much larger.
         start, end = unusual[self._ends] / max(1.0, 1.4826 * float(np.median(np.abs(unusual))))
-        megawatts = np.abs(left * habits.usual)[self._ends].min(axis=0) * self._network.base_mva
+        megawatts = np.abs(left * changes.usual)[self._ends].min(axis=0) * self._network.base_mva
         large = (start * end < 0) & (megawatts >= self._settings.least_mw)
         score = np.minimum(np.abs(start), np.abs(end)) * large
         if score.max(initial=0) < self._settings.threshold:
             return None
         best = int(score.argmax())
         moved = float(np.sign(start[best]) * megawatts[best])
-        return float(score[best]), int(self._branches[best]), moved, habits.scans
+        return float(score[best]), int(self._branches[best]), moved, changes.scans
 
     def _warn(self, time: int, score: float, branch: int, megawatts: float) -> Report:
         self._line = self._network.branch_name(branch)

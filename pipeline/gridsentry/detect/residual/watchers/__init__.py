@@ -1,0 +1,1 @@
+"""Detectors that read the state estimate, learn from history, and decide alone."""
