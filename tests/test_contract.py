@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from gridsentry.detect.registry import SETTINGS, STANDALONE, STATISTICS
+from gridsentry.detect.registry import SETTINGS, STANDALONE, STATISTICS, WATCHERS
 from gridsentry.engine.feed import Feed
 from gridsentry.engine.kafka.wire.codec import decode, encode
 from gridsentry.engine.local import LocalEngine
@@ -14,6 +14,7 @@ from gridsentry.formats.recordings.recording import Recording
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Window
 from gridsentry.state import pack, unpack
+from gridsentry.times import HOUR, MINUTE
 from tests.support import (
     assert_same_alarms,
     attack,
@@ -53,9 +54,34 @@ def eventful(projection):
     return fitted_plan(simulation), simulation.attacked
 
 
+@cache
+def operated():
+    """Taps and banks move, the weather changes, a tap reports wrongly, and 80 minutes are lost."""
+    moves = {"tap_moves": 40, "shunt_moves": 12, "report_taps": True}
+    simulation = simulated(
+        history="12h",
+        duration="8h",
+        rtu={"interval": "60s"},
+        operation={"all": True, "outages": 0, **moves},
+        event=[{"kind": "shunt-switch", "start": "100min", "duration": "2h", "bus": 9, "mvar": 0}],
+        attack=[
+            attack("wrong-position", "40min", "30min", meters=["TAP 4-9/1"], steps=2),
+            attack(start="5h", duration="40min", meters=["Q 9"], sigmas=10),
+            attack(start="7h", duration="30min", meters=["P 2-4/1"], sigmas=8),
+        ],
+    )
+    times, values = simulation.attacked.times, simulation.attacked.values
+    kept = (times < times[0] + 3 * HOUR) | (times >= times[0] + 3 * HOUR + 80 * MINUTE)
+    return fitted_plan(simulation), Recording(times[kept], values[kept])
+
+
+def first_scans(subject, count):
+    return subject[0], subject[1][:count]
+
+
 SUBJECTS = {
     **{name: lambda: (bundled()[1], bundled()[0].attacked[:720]) for name in STATISTICS},
-    "transfer": lambda: eventful("overlap"),
+    **{name: lambda: eventful("overlap") for name in WATCHERS},
 }
 
 
@@ -73,11 +99,20 @@ def test_every_detector_is_a_subject():
     assert SUBJECTS.keys() == SETTINGS.keys()
 
 
-@pytest.fixture(params=[*SUBJECTS, "overlap", slow("admm")])
+# The default detectors together. The short run under ADMM still spans two groups of scans.
+SITES = {
+    "overlap": lambda: eventful("overlap"),
+    "operated": operated,
+    "admm-short": lambda: first_scans(eventful("admm"), 300),
+    "admm": lambda: eventful("admm"),
+}
+
+
+@pytest.fixture(params=[*SUBJECTS, "overlap", "operated", "admm-short", slow("admm")])
 def subject(request):
-    """A plan and a recording: for each detector alone, and for the defaults in each projection."""
-    if request.param not in SUBJECTS:
-        return eventful(request.param)
+    """A plan and a recording: for each detector alone, and for each of the sites."""
+    if request.param in SITES:
+        return SITES[request.param]()
     plan, recording = SUBJECTS[request.param]()
     return with_settings(plan, detectors=[request.param]), recording
 
