@@ -10,17 +10,9 @@ from typing import TYPE_CHECKING, Any
 from gridsentry.errors import GridSentryError, InputError
 
 if TYPE_CHECKING:
-    from gridsentry.api import (
-        Scope,
-        Statistic,
-        StatisticSettings,
-        check,
-        compare,
-        fit,
-        init,
-        replay,
-    )
+    from gridsentry.api import check, compare, fit, init, replay
     from gridsentry.consumer import Alarm, Suspect, read_alarms
+    from gridsentry.detect.residual.statistics.statistic import Scope, Statistic, StatisticSettings
 
 __version__ = "0.1.0"
 
@@ -40,9 +32,15 @@ __all__ = [
     "replay",
 ]
 
+_NAMES_BY_MODULE = {
+    "api": ("check", "compare", "fit", "init", "replay"),
+    "consumer": ("Alarm", "Suspect", "read_alarms"),
+    "detect.residual.statistics.statistic": ("Scope", "Statistic", "StatisticSettings"),
+}
+
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'gridsentry' has no attribute {name!r}")
-    module = "consumer" if name in ("Alarm", "Suspect", "read_alarms") else "api"
-    return getattr(importlib.import_module(f"gridsentry.{module}"), name)
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            return getattr(importlib.import_module(f"gridsentry.{module}"), name)
+    raise AttributeError(f"module 'gridsentry' has no attribute {name!r}")

@@ -13,15 +13,13 @@ from pathlib import Path
 import pandas as pd
 
 from gridsentry import jobs
-from gridsentry.detect.residual.statistics.statistic import Scope, Statistic, StatisticSettings
+from gridsentry.detect.residual.statistics.statistic import Statistic
 from gridsentry.errors import InputError, tell
 from gridsentry.formats.recordings.sources import Source
 from gridsentry.site.check import coverage
 from gridsentry.site.folder import create_site
 from gridsentry.site.plan import Plan
 from gridsentry.stages.alarm import Alarm
-
-__all__ = ["Scope", "Statistic", "StatisticSettings", "check", "compare", "fit", "init", "replay"]
 
 _Path = str | PathLike[str]
 

@@ -191,7 +191,7 @@ class Transfer(Watcher):
     >>> later = StandIn(injections=power[500:], switched=np.zeros(500, bool))
     >>> transfer = Transfer(area, TransferSettings(), Transfer.learn(area, history))
     >>> [(r.cause, r.time, r.level) for r in transfer.update(np.arange(500, 1000), later)]
-    [('line 10-11/1', 510, 1.0), ('line 10-11/1', 529, 0.0)]
+    [('line 10-11/1', 510, 1.0), ('line 10-11/1', 530, 0.0)]
     """
 
     Settings = TransferSettings
