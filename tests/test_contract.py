@@ -28,16 +28,25 @@ from tests.support import (
 SPLIT = {"bus": 2, "lines": ["1-2/1", "2-3/1"], "share": 0.3}
 
 
-@cache
-def eventful(projection):
-    """With switching, a wrong status, a split bus, stealthy and lasting attacks, and silence."""
+def with_pmus(projection, **story):
+    """A fitted plan and a recording, for a grid with statuses, PMUs, dropouts and spikes."""
     simulation = simulated(
         history="8h",
-        duration="12h",
         rtu={"interval": "30s", "status": True},
         pmu={"buses": [2, 6, 9], "interval": "30s"},
         errors={"dropout": 0.002, "spikes": 1e-4},
         site={"projection": projection, "admm_rounds": 8},
+        **story,
+    )
+    return fitted_plan(simulation), simulation.attacked
+
+
+@cache
+def eventful(projection):
+    """With switching, a wrong status, a split bus, stealthy and lasting attacks, and silence."""
+    return with_pmus(
+        projection,
+        duration="12h",
         event=[
             {"kind": "open", "start": "30min", "duration": "2h", "line": "4-9/1"},
             {"kind": "open-end", "start": "10min", "duration": "10min", "line": "2-3/1", "bus": 2},
@@ -51,7 +60,20 @@ def eventful(projection):
             attack("silenced", "9h", area="2"),
         ],
     )
-    return fitted_plan(simulation), simulation.attacked
+
+
+@cache
+def short_admm():
+    """With switching and two attacks. Its 300 scans span two of ADMM's groups."""
+    return with_pmus(
+        "admm",
+        duration="150min",
+        event=[{"kind": "open", "start": "30min", "duration": "30min", "line": "4-9/1"}],
+        attack=[
+            attack(start="15min", duration="55min", meters=["P 2-4/1"], sigmas=7),
+            attack(start="110min", duration="30min", meters=["Q 13"], sigmas=8),
+        ],
+    )
 
 
 @cache
@@ -75,10 +97,6 @@ def operated():
     return fitted_plan(simulation), Recording(times[kept], values[kept])
 
 
-def first_scans(subject, count):
-    return subject[0], subject[1][:count]
-
-
 SUBJECTS = {
     **{name: lambda: (bundled()[1], bundled()[0].attacked[:720]) for name in STATISTICS},
     **{name: lambda: eventful("overlap") for name in WATCHERS},
@@ -99,16 +117,16 @@ def test_every_detector_is_a_subject():
     assert SUBJECTS.keys() == SETTINGS.keys()
 
 
-# The default detectors together. The short run under ADMM still spans two groups of scans.
+# The default detectors together.
 SITES = {
     "overlap": lambda: eventful("overlap"),
     "operated": operated,
-    "admm-short": lambda: first_scans(eventful("admm"), 300),
+    "admm-short": short_admm,
     "admm": lambda: eventful("admm"),
 }
 
 
-@pytest.fixture(params=[*SUBJECTS, "overlap", "operated", "admm-short", slow("admm")])
+@pytest.fixture(params=[*SUBJECTS, "overlap", "operated", slow("admm-short"), slow("admm")])
 def subject(request):
     """A plan and a recording: for each detector alone, and for each of the sites."""
     if request.param in SITES:

@@ -51,9 +51,8 @@ def test_one_line_each_gives_new_detectors_settings_a_fit_alarms_and_checkpoints
     assert found["unfitted"] == [
         "`swing` stays off until `gridsentry fit` has learned what it needs."
     ]
-    assert sorted(found["alarms"]) == [
-        [name, state]
-        for name in ("energy", "overvoltage", "swing")
-        for state in ("cleared", "raised")
-    ]
+    # The stealthy attack lasts from minute 20 to 40, and the false voltage from 60 to 80.
+    for name, start in [("swing", 20), ("energy", 60), ("overvoltage", 60)]:
+        assert [name, "raised", start] in found["alarms"]
+        assert [name, "cleared", start + 20] in found["alarms"]
     assert found["restarted"] == found["alarms"]

@@ -15,6 +15,7 @@ from gridsentry.site.plan import Plan
 from gridsentry.site.run_warnings import run_warnings
 from gridsentry.stages.alarm import Alarm
 from gridsentry.state import pack, unpack
+from gridsentry.times import MINUTE
 
 ADDED = ["energy", "swing", "overvoltage"]
 ATTACKS = [
@@ -32,7 +33,7 @@ def alarms(plan, recording, restarting):
             engine = LocalEngine(plan, replay=True)
             for stage, state in zip(engine.stages, saved, strict=True):
                 stage.restore(unpack(state))
-    return [(alarm.detector, alarm.state) for alarm in found if alarm.state != "updated"]
+    return [(a.detector, a.state, round((a.time - recording.start) / MINUTE)) for a in found]
 
 
 folder = Path(sys.argv[-1])
