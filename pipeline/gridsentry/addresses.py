@@ -13,6 +13,8 @@ _ADDRESS = re.compile(r"(?:(\[[0-9a-fA-F:.]+\]|[\w.-]+):)?([0-9]{1,5})")
 
 
 class Address(NamedTuple):
+    """A host and a port."""
+
     host: str
     port: int
 
@@ -32,7 +34,7 @@ class Address(NamedTuple):
 
 
 def parse_address(text: str, flag: str, example: str = "localhost:9092") -> Address:
-    """Of a server that is to be reached."""
+    """The address of a server to connect to."""
     match = _ADDRESS.fullmatch(text)
     if not match or not match[1] or not 0 < int(match[2]) < 65536:
         raise InputError(f"{flag}: {text!r} is not HOST:PORT, such as {example}.")
@@ -40,7 +42,7 @@ def parse_address(text: str, flag: str, example: str = "localhost:9092") -> Addr
 
 
 def parse_listen(text: str) -> Address:
-    """Of a server of ours. A port alone is on loopback, and port 0 is any free one."""
+    """An address to listen on. A port alone is on loopback, and port 0 is any free one."""
     match = _ADDRESS.fullmatch(text)
     if not match or int(match[2]) >= 65536:
         raise InputError(f"--listen: {text!r} is not PORT or HOST:PORT, such as 127.0.0.1:8080.")

@@ -14,7 +14,7 @@ class GridSentryError(Exception):
 
 
 class InputError(GridSentryError):
-    """A file, setting or argument is wrong. The message names the place and the mend."""
+    """A file, setting or argument is wrong. The message says where, and how to fix it."""
 
 
 class UnreachableError(GridSentryError):
@@ -58,6 +58,6 @@ def import_extra(module: str, extra: str) -> Any:
 
 
 def tell(notes: Iterable[str]) -> None:
-    """Warn of what is no error."""
+    """Log each note as a warning."""
     for note in notes:
         logging.getLogger("gridsentry").warning("%s", note)

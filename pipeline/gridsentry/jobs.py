@@ -131,9 +131,9 @@ def replay_site(
     report: Order | None = None,
 ) -> Generator[Alarm, None, None]:
     """A report is written after the last alarm, and not at all if the replay is cut short."""
-    opening = _opening(readings)
-    plan = Plan(site, learn_timing(opening, site.meters, site.stated_interval))
-    tell(warnings := list(run_warnings(plan, opening)))
+    first_scans = _first_scans(readings)
+    plan = Plan(site, learn_timing(first_scans, site.meters, site.stated_interval))
+    tell(warnings := list(run_warnings(plan, first_scans)))
 
     def run(readings: Readings, witness: Witness | None) -> Generator[Alarm, None, None]:
         if broker is None:
@@ -158,6 +158,6 @@ def replay_site(
         write_report(report, plan, counted, evidence, warnings)
 
 
-def _opening(readings: Readings) -> Recording:
-    """Enough to show the scan intervals."""
+def _first_scans(readings: Readings) -> Recording:
+    """Enough of the readings' start to show the scan intervals."""
     return Recording.joined(list(itertools.islice(readings.pieces(), 3)))

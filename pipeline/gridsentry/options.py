@@ -20,12 +20,12 @@ PositiveDuration = Annotated[Duration, Field(gt=0)]
 
 
 def written_as(text: str, description: str | None = None) -> Any:
-    """The default of a duration."""
+    """A duration field whose default is given as a user would write it."""
     return Field(default=text, description=description)
 
 
 class Options(BaseModel):
-    """Refuses unknown keys, so that a mistyped setting is never passed over."""
+    """A table of settings. It refuses unknown keys, so that a mistyped one is never ignored."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, validate_default=True, allow_inf_nan=False

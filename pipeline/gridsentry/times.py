@@ -25,7 +25,7 @@ _DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)(?:/([1-9]\d*))?\s*([a-z]+)\s*")
 
 
 def now() -> int:
-    """By this machine's clock."""
+    """The time by this machine's clock, in microseconds."""
     return time_ns() // 1000
 
 

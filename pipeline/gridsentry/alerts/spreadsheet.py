@@ -18,7 +18,7 @@ _COLUMNS = (
 
 
 class Spreadsheet:
-    """With no path, it keeps nothing."""
+    """Collects alarms as they pass, and saves them as CSV. With no path, it keeps nothing."""
 
     def __init__(self, path: Path | None) -> None:
         self._path, self._text = path, io.StringIO()

@@ -35,7 +35,7 @@ LogJson = Annotated[
 
 
 def until_stopped(endless: bool) -> AbstractContextManager[None]:
-    """Being stopped is how endless work ends. Any other has been cut short, and exits with 130."""
+    """Treat Ctrl-C as the normal end of endless work. Other work that it stops exits with 130."""
     return suppress(KeyboardInterrupt) if endless else nullcontext()
 
 

@@ -33,6 +33,8 @@ _PREFIXES = {logging.WARNING: ("warning: ", "yellow"), logging.ERROR: ("error: "
 
 
 class _Handler(logging.Handler):
+    """Prints log records to standard error, with control characters spelt out."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix, style = _PREFIXES.get(record.levelno, ("", None))
         lines = map(printable, self.format(record).split("\n"))
@@ -46,6 +48,8 @@ def start_logging(*, verbose: bool) -> None:
 
 
 class _JsonFormatter(logging.Formatter):
+    """Writes each log record as one line of JSON."""
+
     def format(self, record: logging.LogRecord) -> str:
         time = format_time(int(record.created * SECOND))
         fields = {"time": time, "level": record.levelname.lower(), "logger": record.name}
@@ -67,7 +71,7 @@ def print_json(fields: Mapping[str, Any]) -> None:
 
 
 def print_alarms(alarms: Iterable["Alarm"], *, as_json: bool) -> int:
-    """Gives the number of episodes raised."""
+    """Print each alarm as it comes, and return the number of episodes raised."""
     from gridsentry.alerts.terminal import alarm_line
 
     episodes = set()
@@ -82,7 +86,7 @@ def print_alarms(alarms: Iterable["Alarm"], *, as_json: bool) -> int:
 
 @contextmanager
 def spinner(task: str) -> Iterator[None]:
-    """On a terminal only, for work whose length is not known."""
+    """Show a spinner, on a terminal only, for work whose length is not known."""
     columns = (SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn())
     with Progress(
         *columns, console=_messages, transient=True, disable=not _messages.is_terminal

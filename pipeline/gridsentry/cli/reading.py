@@ -29,5 +29,5 @@ _NAMES = ("timezone", "date_order", "time_unit", "decimal", "encoding", "on_chan
 
 
 def flags(arguments: Mapping[str, Any]) -> dict[str, str]:
-    """Those of a command's arguments that say how to read, where they are given."""
+    """The arguments that say how to read recordings, leaving out those that were not given."""
     return {name: arguments[name] for name in _NAMES if arguments.get(name) is not None}

@@ -19,7 +19,10 @@ _MARKERS = "osD^vP*X"
 
 @dataclass(frozen=True)
 class Run:
-    """A quick run takes seconds, and shows only that the experiment works."""
+    """The arguments of an experiment.
+
+    A quick run takes seconds, and shows only that the experiment works.
+    """
 
     quick: bool = False
     seed: int = 1
@@ -35,7 +38,10 @@ class Run:
 
 @dataclass(frozen=True)
 class Plot:
-    """Columns of the table. Bars come from `y`_low and `y`_high, where the table has them."""
+    """How to draw a result.
+
+    Columns of the table. Bars come from `y`_low and `y`_high, where the table has them.
+    """
 
     x: str
     y: str
@@ -47,6 +53,8 @@ class Plot:
 
 @dataclass(frozen=True, eq=False)
 class Result:
+    """One table of an experiment, with its plot if it has one."""
+
     name: str
     title: str
     table: pd.DataFrame
@@ -116,11 +124,11 @@ def _draw(table: pd.DataFrame, plot: Plot, title: str) -> Any:
 
 
 def mean(name: str, samples: Sequence[float] | np.ndarray) -> dict[str, float]:
-    """With its 95% interval, as columns of a row."""
+    """The mean and its 95% interval, as columns of a row."""
     if len(samples) < 2:
         return _columns(name, float(samples[0]) if len(samples) else math.nan, math.nan, math.nan)
-    centre, reach = np.mean(samples), stats.t.ppf(0.975, len(samples) - 1) * stats.sem(samples)
-    return _columns(name, centre, centre - reach, centre + reach)
+    centre, half_width = np.mean(samples), stats.t.ppf(0.975, len(samples) - 1) * stats.sem(samples)
+    return _columns(name, centre, centre - half_width, centre + half_width)
 
 
 def share(name: str, hits: Sequence[bool] | np.ndarray) -> dict[str, float]:

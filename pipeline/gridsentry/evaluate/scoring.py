@@ -10,7 +10,7 @@ from gridsentry.stages.alarm import CLEARED, RAISED, Alarm
 
 @dataclass(frozen=True)
 class Outcome:
-    """`alarm` is the first that answered the attack, if any did."""
+    """How one attack was answered. `alarm` is the first that answered the attack, if any did."""
 
     truth: Truth
     alarm: Alarm | None

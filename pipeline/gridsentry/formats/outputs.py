@@ -15,7 +15,7 @@ def writable(path: Path, inputs: Iterable[Path] = ()) -> Path:
     try:
         if path.exists():
             _check_replaceable(path, target, inputs)
-        # As long a name as the draft's, which the file system may refuse.
+        # Try a name as long as the temporary file's, which the file system may refuse.
         tempfile.NamedTemporaryFile(dir=target.parent, prefix=f".{target.name}").close()
     except OSError as error:
         why = error.strerror if target.parent.is_dir() else "its folder does not exist"
@@ -34,9 +34,9 @@ def _check_replaceable(path: Path, target: Path, inputs: Iterable[Path]) -> None
 
 
 def _is_part_of(target: Path, source: Path) -> bool:
-    """A COMTRADE record is several files with one stem."""
-    twins = str(target.with_suffix("")).casefold() == str(source.with_suffix("")).casefold()
-    return target.samefile(source) or (twins and is_comtrade(target) and is_comtrade(source))
+    """True if they are one file, or parts of one COMTRADE record, which share a stem."""
+    same_stem = str(target.with_suffix("")).casefold() == str(source.with_suffix("")).casefold()
+    return target.samefile(source) or (same_stem and is_comtrade(target) and is_comtrade(source))
 
 
 def replace_file(path: Path, data: bytes) -> None:

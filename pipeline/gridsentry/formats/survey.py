@@ -20,7 +20,10 @@ from gridsentry.times import FOREVER, NEVER, format_time
 
 @dataclass
 class _Channel:
-    """`first` is the earliest reading. `missing` counts the rows for it that hold none."""
+    """The running summary of one channel.
+
+    `first` is the earliest reading. `missing` counts the rows for it that hold none.
+    """
 
     name: str
     unit: str

@@ -25,11 +25,13 @@ FAMILIES: dict[str, tuple[type[BaseScenario], Callable[[Any], Simulation]]] = {
 
 
 class _Heading(BaseModel):
+    """The one key that is read first, to choose the scenario's model."""
+
     family: str = "grid"
 
 
 def play(chosen: BaseScenario) -> Simulation:
-    """The same scenario always gives the same readings."""
+    """Simulate a scenario. The same one always gives the same readings."""
     return FAMILIES[chosen.family][1](chosen)
 
 

@@ -27,13 +27,17 @@ _Peer = socket.socket | tuple[str, int]
 
 @dataclass
 class _Client:
+    """One connected client, and the bytes that it is still to be sent."""
+
     splitter: Splitter = field(default_factory=lambda: Splitter(Counter()))
     unsent: bytearray = field(default_factory=bytearray)
     wants_data: bool = False
 
 
 class PmuServer:
-    """It works only within `serve` and `send`. Like a real relay, it may leave some requests
+    """Serves C37.118 frames to clients on loopback.
+
+    It works only within `serve` and `send`. Like a real relay, it may leave some requests
     `ignored`, and it says nothing to one that bears another id.
     """
 

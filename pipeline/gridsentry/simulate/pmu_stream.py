@@ -28,7 +28,9 @@ _MOST_DATAGRAM_BODY = 65_000
 
 
 class PmuStream:
-    """Meters whose aliases name a phasor go as phasors, in volts and amperes.
+    """Encodes a site's readings as C37.118 frames.
+
+    Meters whose aliases name a phasor go as phasors, in volts and amperes.
 
     The rest go as the analogues of a last, nameless station, so that their channels bear their
     ids. So do the phasors of a bus with no base voltage, which have no value in volts.

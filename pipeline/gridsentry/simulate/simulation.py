@@ -22,7 +22,10 @@ _FILES = ("site", "history.csv.gz", "attacked.csv.gz", "truth.json")
 
 
 class BaseScenario(Options):
-    """`history` is the clean time before `start`. `site` holds settings for `site.toml`."""
+    """The keys that every family of scenario has.
+
+    `history` is the clean time before `start`. `site` holds settings for `site.toml`.
+    """
 
     family: str = "grid"
     name: Name | None = None
@@ -45,7 +48,10 @@ class BaseScenario(Options):
 
 @dataclass(frozen=True)
 class Truth:
-    """`start` and `end` are the times of the first and last readings that were touched."""
+    """What one attack really did, for scoring alarms against.
+
+    `start` and `end` are the times of the first and last readings that were touched.
+    """
 
     kind: str
     start: int
@@ -59,7 +65,9 @@ class Truth:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`pace` is the slowest device's interval, and `delays` how late each record is delivered.
+    """A played scenario: a site, its clean history, an attacked recording, and the truth.
+
+    `pace` is the slowest device's interval, and `delays` how late each record is delivered.
 
     Both are in microseconds, and `delays` is (attacked times, devices).
     """

@@ -15,6 +15,8 @@ _SESSION_SECONDS = 30 * 24 * 3600
 
 
 class Access:
+    """Decides whether a request may be served, and signs in those who have the token."""
+
     def __init__(self, address: Address, token: str | None) -> None:
         if token is None and not address.is_loopback:
             raise InputError(
@@ -36,7 +38,7 @@ class Access:
         """Raises the refusal, if any. Only `/api/` tells anything of the site."""
         if request.path == "/healthz":
             return
-        # Another site's page can reach loopback by pointing a name of its own there.
+        # DNS rebinding: another site can point a name of its own at loopback.
         if not self._session and not _names_loopback(request.host):
             raise web.HTTPForbidden(text="With no token, the console answers only to localhost.")
         if request.method not in ("GET", "HEAD") and not _is_from_our_page(request):

@@ -36,9 +36,10 @@ class Store(Protocol):
 
 
 class Board:
-    """Safe to use from any thread. With no store, the stages run in this process.
+    """The console's state: it takes the pipeline's records, and gives the views that browsers show.
 
-    `trouble` says why what it shows may be out of date, and `notice` is any other word.
+    It is safe to use from any thread. With no store, the stages run in this process. `trouble` says
+    why what it shows may be out of date, and `notice` is any other message for the operator.
     """
 
     def __init__(self, site: Site, store: Store | None = None) -> None:
@@ -79,10 +80,10 @@ class Board:
         with self._lock:
             if self._alarms.get("version") != self._ledger.version:
                 self._alarms = self._alarms_view()
-            health, through = self._health, self._levels.through
-            workers = health.workers(now()) if self._store else health.in_one_process(through)
+            health, watermarks = self._health, self._levels.watermarks
+            workers = health.workers(now()) if self._store else health.in_one_process(watermarks)
             devices = health.devices(episode.latest for episode in self._ledger.open.values())
-            latest = max(through.values(), default=None)
+            latest = max(watermarks.values(), default=None)
             return {
                 "status": {"trouble": self.trouble, "notice": self.notice, "time": latest},
                 "alarms": self._alarms,
@@ -159,7 +160,7 @@ class Board:
         return tuple(self._site.ids[meter] for meter in self._site.devices.get(suspect, ()))
 
     def acknowledge(self, name: str, operator: str, note: str) -> None:
-        """It shows only once it is stored."""
+        """Record an operator's note. It shows on the page only once it is stored."""
         record = Acknowledgement(name, now(), operator, note)
         if self._store:
             self._store.keep(record)

@@ -16,7 +16,7 @@ Json = dict[str, Any]
 
 
 class Drawing:
-    """Its nodes are the buses, and then the meters that are on no bus.
+    """The site's map. Its nodes are the buses, and then the meters that are on no bus.
 
     `places` gives a node, and a line or `NO_BRANCH`, for each meter's, device's and line's name.
     """

@@ -19,6 +19,8 @@ _DEVICES_LISTED = 50
 
 
 class Health:
+    """Tracks each device's missing readings, and each worker's progress."""
+
     def __init__(self, site: Site) -> None:
         self._devices = list(site.devices)
         self._area_of = {meter.device: meter.area for meter in site.meters}
@@ -75,7 +77,9 @@ class Health:
                 rows.append({"task": title, "state": "never run", "worker": ""})
         return rows
 
-    def in_one_process(self, through: Mapping[str, int]) -> list[Json]:
+    def in_one_process(self, watermarks: Mapping[str, int]) -> list[Json]:
         """With no Kafka there are no workers to report."""
         same = {"state": "running", "worker": "this process"}
-        return [{"task": f"Area {area}", "scan": through.get(area), **same} for area in self._areas]
+        return [
+            {"task": f"Area {area}", "scan": watermarks.get(area), **same} for area in self._areas
+        ]

@@ -10,7 +10,7 @@ WIDTH, HEIGHT = 1500.0, 1000.0
 
 _PIVOTS = 30
 _STRESS_ROUNDS = 60
-# Stress costs the square of a group's size.
+# Stress majorisation takes time in the square of a group's size.
 _MOST_NODES_STRESSED = 400
 _GAP, _MARGIN, _TITLE = 6.0, 26.0, 26.0
 

@@ -15,7 +15,10 @@ _NOTED_EPISODES_KEPT = 5000
 
 @dataclass
 class Episode:
-    """`written` is when Kafka got its first turn and its last."""
+    """An episode's alarms, which are its `turns`: raised, updated and cleared.
+
+    `written` is when Kafka got the first and the last of them.
+    """
 
     written: tuple[int, int]
     turns: list[Alarm] = field(default_factory=list)
@@ -26,7 +29,7 @@ class Episode:
 
 
 class Ledger:
-    """`version` rises with every change."""
+    """Keeps the episodes and the operators' notes. `version` rises with every change."""
 
     def __init__(self) -> None:
         self.open = OrderedDict[str, Episode]()

@@ -53,6 +53,8 @@ class _Course:
 
 
 class LevelBoard:
+    """Follows the level reports, to show how near each detector is to its threshold."""
+
     def __init__(self) -> None:
         self._scale: dict[str, float] = {}
         self._roster = Roster(self._scale)
@@ -61,7 +63,7 @@ class LevelBoard:
         self._lanes: dict[str, tuple[str, int]] = {}
 
     @property
-    def through(self) -> dict[str, int]:
+    def watermarks(self) -> dict[str, int]:
         """The event time that each area has reached."""
         by_time = sorted(self._lanes.items(), key=lambda entry: entry[1][1])
         return {area_of_lane(lane): time for lane, (_, time) in by_time if time > NEVER}
@@ -85,7 +87,7 @@ class LevelBoard:
 
     def view(self) -> list[Json]:
         """An area is left out until it is known: a level is sent only when it changes."""
-        until, views = max(self.through.values(), default=0), []
+        until, views = max(self.watermarks.values(), default=0), []
         for detector, threshold in self._thresholds.items():
             course, areas = self._courses[detector], defaultdict[str, float](float)
             for lane, share in course.now.items():

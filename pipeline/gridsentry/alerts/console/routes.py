@@ -37,10 +37,14 @@ _Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class _SignIn(BaseModel):
+    """The body of a request to sign in."""
+
     token: str
 
 
 class _Note(BaseModel):
+    """The body of a request to acknowledge an episode."""
+
     operator: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=80)]
     note: Annotated[str, StringConstraints(strip_whitespace=True, max_length=2000)] = ""
 
@@ -79,6 +83,8 @@ def build_app(board: Board, access: Access) -> web.Application:
 
 
 class _Routes:
+    """The HTTP handlers, over one board."""
+
     def __init__(self, board: Board, access: Access) -> None:
         self._board, self._access = board, access
         self._files = {path.name: path for path in _STATIC.iterdir() if path.suffix in _TYPES}
@@ -108,7 +114,7 @@ class _Routes:
         with suppress(ConnectionError):
             while True:
                 for name, view in self._current_views().items():
-                    # The status always goes, as the sign of life.
+                    # The status is always sent, as a heartbeat.
                     if name == "status" or view != sent.get(name):
                         await response.write(b"event: %s\ndata: %s\n\n" % (name.encode(), view))
                         sent[name] = view
@@ -116,7 +122,7 @@ class _Routes:
         return response
 
     def _current_views(self) -> dict[str, bytes]:
-        """Shared, so that more browsers cost little more."""
+        """The board's views, shared by all browsers so that each further one costs little."""
         if time.monotonic() >= self._viewed_at + _TICK_SECONDS:
             self._viewed_at = time.monotonic()
             self._views = {name: _json(view) for name, view in self._board.views().items()}

@@ -24,7 +24,7 @@ _unheard = logging.Logger("aiohttp", logging.CRITICAL + 1)
 
 @contextmanager
 def serving(board: Board, access: Access) -> Iterator[str]:
-    """On a thread of its own. Gives the page's URL."""
+    """Run the server on a thread of its own, and yield the page's URL."""
     address, port, done = access.address, Future[int](), Future[None]()
     server = _serve(build_app(board, access), address, port, done)
     thread = threading.Thread(target=asyncio.run, args=[server], daemon=True)
@@ -69,7 +69,7 @@ def feed(board: Board, watch: Watch, is_wanted: Callable[[], bool] = lambda: Tru
 
 @contextmanager
 def feeding(board: Board, watch: Watch) -> Iterator[None]:
-    """`feed`, on a thread of its own."""
+    """Run `feed` on a thread of its own."""
     done = threading.Event()
     thread = threading.Thread(
         target=feed, args=[board, watch, lambda: not done.is_set()], daemon=True

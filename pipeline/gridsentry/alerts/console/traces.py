@@ -16,6 +16,8 @@ _SCANS_SHOWN = 1500
 
 
 class RecentTraces:
+    """A bounded cache of the suspects' latest measured and implied values."""
+
     def __init__(self) -> None:
         self._traces, self._weight = deque[Trace](), 0
 

@@ -13,6 +13,8 @@ _ALERTS_A_REQUEST = 64
 
 
 class Alertmanager(Destination):
+    """Posts an alert for each episode, and repeats the open ones so that they do not expire."""
+
     reminder_seconds = 30.0
 
     def __init__(self, address: str, tls: ssl.SSLContext) -> None:

@@ -8,10 +8,11 @@ from gridsentry.state import digest
 
 
 class DeliveryError(Exception):
-    """The message is logged, so it holds neither the address nor anything that the peer sent.
+    """A destination did not take an alarm.
 
-    refused: the peer answered, and will say the same until someone mends something.
-    retry_after: the seconds that the peer asked us to wait.
+    The message is logged, so it holds neither the address nor anything that the peer sent.
+    `refused` means that the peer answered, and will say the same until someone fixes the cause.
+    `retry_after` is the seconds that the peer asked us to wait.
     """
 
     def __init__(self, why: str, *, refused: bool = False, retry_after: float = 0.0) -> None:
@@ -20,7 +21,9 @@ class DeliveryError(Exception):
 
 
 class Destination(ABC):
-    """A subclass is made from an address and a TLS context, and one thread uses it.
+    """Somewhere that alarms are sent.
+
+    A subclass is made from an address and a TLS context, and one thread uses it.
 
     label: the address as logs may show it.
     identity: what tells it from others of its kind. With another, delivery starts afresh.
@@ -39,6 +42,6 @@ class Destination(ABC):
         """Return once the peer has it, or raise DeliveryError or OSError within seconds."""
 
     def remind(self, alarms: Sequence[Alarm]) -> None:
-        """Takes the latest turn of each open episode."""
+        """Send the latest alarm of each open episode again."""
         for alarm in alarms:
             self.send(alarm)

@@ -18,13 +18,16 @@ from gridsentry.alerts.forward.destination import DeliveryError
 from gridsentry.errors import InputError
 from gridsentry.times import SECOND, from_datetime
 
-_PATIENCE_SECONDS = 10.0
+_TIMEOUT_SECONDS = 10.0
 _PORTS = {"http": 80, "https": 443}
 _PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_EARLY, HTTPStatus.TOO_MANY_REQUESTS)
 
 
 class Endpoint:
-    """`route` is added to a path that does not end in it. `url` has no user or password."""
+    """An HTTP address that takes JSON.
+
+    `route` is added to a path that does not end in it. `url` has no user or password.
+    """
 
     def __init__(self, text: str, flag: str, tls: ssl.SSLContext, route: str = "") -> None:
         try:
@@ -56,7 +59,7 @@ class Endpoint:
     def post(self, body: bytes, headers: Mapping[str, str]) -> None:
         request = urllib.request.Request(self.url, body, {**self._headers, **headers})
         try:
-            with self._opener.open(request, timeout=_PATIENCE_SECONDS) as answer:
+            with self._opener.open(request, timeout=_TIMEOUT_SECONDS) as answer:
                 status, wait = answer.status, answer.headers.get("Retry-After", "")
         except URLError as error:
             raise DeliveryError(str(error.reason)) from None

@@ -27,14 +27,19 @@ class _StoppedError(Exception):
 
 
 def back_off(error: DeliveryError, earlier_failures: int) -> float:
-    """Seconds to wait. They are scattered, so that many senders do not return at once."""
+    """Seconds to wait: exponential, with jitter so that many senders do not return at once."""
     first, longest = _AFTER_REFUSAL if error.refused else _AFTER_FAILURE
     own = min(first * 2.0 ** min(earlier_failures, 16), longest) * random.uniform(0.8, 1.0)
     return max(own, min(error.retry_after, _LONGEST_RETRY_AFTER))
 
 
-class Courier:
-    """Its bookmark's note has the filter's fingerprint, and the offset since which that holds."""
+class Forwarder:
+    """Delivers the alarm topic to one destination, in order and at least once.
+
+    An alarm's offset is committed only after its delivery. The commit's note holds the filter's
+    fingerprint and the offset since which that filter has applied, so that a restart can tell which
+    episodes the destination was told of.
+    """
 
     def __init__(
         self,
@@ -48,11 +53,11 @@ class Courier:
         self._name = f"{name} ({destination.label})"
         self._destination, self._reader, self._stop = destination, reader, stop
         self._filter, self._selection, self._skip = wanted, Selection(wanted), skip
-        self._bookmark: CommittedOffset | None = None
+        self._to_commit: CommittedOffset | None = None
         self._next_reminder = 0.0
 
     def run(self, span: range) -> None:
-        """Until stopped. `span` has the offsets that the topic held at the start."""
+        """Forward until stopped. `span` has the offsets that the topic held at the start."""
         with suppress(_StoppedError):
             note = self._resume(span)
             while True:
@@ -61,15 +66,18 @@ class Courier:
                     self._commit()
                     continue
                 sent = self._deliver(entry)
-                # When nothing can be read, the cause may be ours: a registry not set, say.
+                # Do not commit an unreadable record: our own settings may be the cause.
                 if not entry.fault:
-                    self._bookmark = CommittedOffset(entry.offset + 1, note)
+                    self._to_commit = CommittedOffset(entry.offset + 1, note)
                 if sent:
                     self._commit()
         self._commit(last=True)
 
     def _resume(self, span: range) -> str:
-        """Go over what was delivered before, to know its ids and its open episodes."""
+        """Reread up to the committed offset, to learn the delivered ids and the open episodes.
+
+        Returns the note for later commits.
+        """
         offset, note = self._committed() or CommittedOffset(span.start, "")
         if offset < span.start:
             _log.error("%s: %d records expired undelivered.", self._name, span.start - offset)
@@ -86,9 +94,9 @@ class Courier:
                     self._deliver(entry)
                 elif entry.alarm:
                     self._selection.admit(entry.alarm, under_another_filter=entry.offset < changed)
-        self._bookmark = CommittedOffset(reached, f"{self._filter.fingerprint} {changed}")
+        self._to_commit = CommittedOffset(reached, f"{self._filter.fingerprint} {changed}")
         _log.info("%s: forwarding from offset %d.", self._name, offset)
-        return self._bookmark.note
+        return self._to_commit.note
 
     def _committed(self) -> CommittedOffset | None:
         while True:
@@ -104,7 +112,7 @@ class Courier:
         return self._reader.read(_POLL_SECONDS)
 
     def _deliver(self, entry: Entry) -> bool:
-        """Whether there was anything to send."""
+        """Send the entry's alarm if it is wanted, and return True if it was sent."""
         alarm = entry.alarm
         if entry.fault:
             _log.error("%s: skipped offset %d: %s.", self._name, entry.offset, entry.fault)
@@ -114,7 +122,7 @@ class Courier:
             _log.warning("%s: skipped %s, as asked.", self._name, _described(alarm))
             return False
         way_out = f" Later alarms wait; --skip {printable(alarm.id)} would pass over this one."
-        self._insist(lambda: self._destination.send(alarm), _described(alarm), way_out)
+        self._retry(lambda: self._destination.send(alarm), _described(alarm), way_out)
         _log.info("%s: delivered %s.", self._name, _described(alarm))
         return True
 
@@ -123,10 +131,10 @@ class Courier:
         if interval is None or time.monotonic() < self._next_reminder:
             return
         if alarms := [each for each in self._selection.open_alarms if each.id not in self._skip]:
-            self._insist(lambda: self._destination.remind(alarms), "the open episodes")
+            self._retry(lambda: self._destination.remind(alarms), "the open episodes")
         self._next_reminder = time.monotonic() + interval
 
-    def _insist(self, attempt: Callable[[], None], what: str, way_out: str = "") -> None:
+    def _retry(self, attempt: Callable[[], None], what: str, way_out: str = "") -> None:
         failures = 0
         while error := _failure_of(attempt):
             wait, failures = back_off(error, failures), failures + 1
@@ -144,8 +152,8 @@ class Courier:
             raise _StoppedError
 
     def _commit(self, *, last: bool = False) -> None:
-        if self._bookmark:
-            self._reader.commit(self._bookmark, last=last)
+        if self._to_commit:
+            self._reader.commit(self._to_commit, last=last)
 
 
 def _failure_of(attempt: Callable[[], None]) -> DeliveryError | None:

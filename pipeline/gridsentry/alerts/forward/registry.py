@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 
 class Kind(NamedTuple):
+    """One kind of destination: its class, and the help of its flag."""
+
     class_name: str
     metavar: str
     help: str

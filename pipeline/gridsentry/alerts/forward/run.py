@@ -1,4 +1,4 @@
-"""Running a courier for each destination, each in a thread of its own."""
+"""Running a forwarder for each destination, each in a thread of its own."""
 
 import logging
 import threading
@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from contextlib import closing
 
 from gridsentry.alerts.forward.destination import Destination
-from gridsentry.alerts.forward.forwarder import Courier
+from gridsentry.alerts.forward.forwarder import Forwarder
 from gridsentry.alerts.forward.selection import Filter
 from gridsentry.engine.kafka.client.cluster import Cluster
 from gridsentry.engine.kafka.consume.committing import CommittingReader, wait_for_topic
@@ -27,7 +27,7 @@ def run_forwarding(
     skip: Collection[str] = (),
     stop: threading.Event | None = None,
 ) -> None:
-    """Until interrupted, or until `stop` is set."""
+    """Forward to every destination until interrupted, or until `stop` is set."""
     stopping, place = stop or threading.Event(), topics.partition("alarms")
     for caveat in sorted({destination.caveat for destination in destinations.values()} - {""}):
         _log.warning("%s", caveat)
@@ -38,7 +38,7 @@ def run_forwarding(
     def carry(name: str) -> None:
         try:
             with closing(CommittingReader(cluster, place, topics.name("forward", name))) as reader:
-                Courier(name, destinations[name], reader, wanted, skip, stopping).run(span)
+                Forwarder(name, destinations[name], reader, wanted, skip, stopping).run(span)
         except Exception as error:
             # A process that ends is noticed and restarted, and a thread that ends is not.
             crashes.append(error)

@@ -14,7 +14,10 @@ _KINDS = (FALSE_DATA, OUTAGE, DISTURBANCE, DATA_QUALITY)
 
 @dataclass(frozen=True)
 class Filter:
-    """An empty set lets all through. An alarm with no area concerns every area."""
+    """The severities, kinds and areas that a destination wants.
+
+    An empty set lets all through. An alarm with no area concerns every area.
+    """
 
     severities: frozenset[str] = frozenset()
     kinds: frozenset[str] = frozenset()
@@ -35,7 +38,7 @@ class Filter:
 def parse_filter(
     severities: Sequence[str], kinds: Sequence[str], areas: Sequence[str], site_areas: Sequence[str]
 ) -> Filter:
-    """A severity brings the worse ones with it."""
+    """The filter that the flags ask for. A severity includes all worse ones."""
     levels = _chosen("--severity", severities, _SEVERITIES)
     least = min(map(_SEVERITIES.index, levels), default=len(_SEVERITIES))
     return Filter(
@@ -71,7 +74,10 @@ class Selection:
         return list(self._open.values())
 
     def admit(self, alarm: Alarm, *, under_another_filter: bool = False) -> bool:
-        """A `cleared` is held back only when all of its episode is known to have been."""
+        """True if this alarm is to be sent.
+
+        A `cleared` is held back only if every earlier alarm of its episode is known to have been.
+        """
         if alarm.id in self._seen:
             return False
         self._seen.add(alarm.id)

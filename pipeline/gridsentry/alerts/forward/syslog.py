@@ -27,6 +27,8 @@ _BOUNCE_SECONDS = 0.05
 
 
 class Syslog(Destination):
+    """Sends each alarm to a syslog receiver, such as a SIEM."""
+
     def __init__(self, address: str, tls: ssl.SSLContext) -> None:
         scheme, _, rest = address.rpartition("://")
         self._scheme, self._tls = scheme.lower() or "udp", tls

@@ -18,6 +18,8 @@ _ENCODED = "whsec_"
 
 
 class Webhook(Destination):
+    """Posts each alarm to a URL, with a signature if a secret is set."""
+
     def __init__(self, address: str, tls: ssl.SSLContext) -> None:
         self._endpoint, self._key = Endpoint(address, "--webhook", tls), _signing_key()
         super().__init__(self._endpoint.origin, self._endpoint.url)

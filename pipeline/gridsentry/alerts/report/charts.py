@@ -29,6 +29,8 @@ Tick = tuple[float, str]
 
 @dataclass(frozen=True)
 class TimeAxis:
+    """Maps a span of time onto a drawing's width."""
+
     start: int
     end: int
 
@@ -53,7 +55,10 @@ class TimeAxis:
 
 @dataclass
 class Chart:
-    """`lines` has a path for each style. `marks` are upright lines, and `rules` level ones."""
+    """A plot against time, ready for its template.
+
+    `lines` has a path for each style. `marks` are upright lines, and `rules` level ones.
+    """
 
     title: str
     axis: TimeAxis

@@ -39,7 +39,10 @@ SELECT number FROM (
 
 @dataclass(frozen=True)
 class Episode:
-    """`turns` has the first and the last of a long life, and `turn_count` counts them all."""
+    """An episode's alarms, which are its `turns`: raised, updated and cleared.
+
+    Of a long episode only the first and the last few are kept. `turn_count` counts them all.
+    """
 
     number: int
     turns: list[Alarm]
@@ -60,7 +63,7 @@ class Episode:
 
 
 class Evidence:
-    """Takes levels and traces in any order, and with repeats."""
+    """Stores a replay's alarms, levels and traces for the report, in any order and with repeats."""
 
     def __init__(self) -> None:
         # With no name, SQLite spills to a file of its own and removes it, even after a crash.

@@ -18,7 +18,10 @@ _MOST_SUSPECTS = 20
 
 @dataclass(frozen=True)
 class Comparison:
-    """`is_cut` when the trace goes on beyond the readings that are drawn."""
+    """The charts of one suspect's measured and implied values.
+
+    `is_cut` when the trace goes on beyond the readings that are drawn.
+    """
 
     readings: Chart
     difference: Chart
@@ -27,6 +30,8 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Exhibit:
+    """All that the report shows of one episode."""
+
     episode: Episode
     suspects: list[Suspect]
     suspects_left_out: int
@@ -36,6 +41,8 @@ class Exhibit:
 
 
 class Exhibits:
+    """Makes each episode's `Exhibit` from the stored evidence."""
+
     def __init__(self, plan: Plan, evidence: Evidence, span: TimeAxis) -> None:
         self._plan, self._evidence, self._span = plan, evidence, span
         self._places = {name: place for place, name in enumerate(plan.site.ids)}
@@ -57,7 +64,7 @@ class Exhibits:
         return Exhibit(episode, suspects, left_out, compared, len(meters) - len(compared), level)
 
     def _meters_of(self, name: str) -> list[int]:
-        """A device is named for its angles."""
+        """A suspect's meters. When a device is named, those are its angle meters."""
         site = self._plan.site
         if name in self._places:
             return [self._places[name]]

@@ -11,6 +11,8 @@ from gridsentry.site.plan import Plan
 
 @dataclass(frozen=True)
 class Shortfall:
+    """How many of a site's, a device's or a meter's due readings are missing."""
+
     name: str
     due: int
     missing: int

@@ -33,7 +33,7 @@ def pmu(
             simulation = play(read_scenario(scenario))
         source = PmuStream(simulation.site, simulation.attacked.times)
         with PmuServer(source.config, stream, port) as server:
-            option = "?config=3" * source.needs_config_3
+            option = "?config=3" if source.needs_config_3 else ""
             say(f"The PMU is ready at {server.tcp_address}{option}")
             say(f"and at {server.udp_address}{option}")
             while not server.listeners:

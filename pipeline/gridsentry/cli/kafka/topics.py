@@ -39,7 +39,10 @@ def topics(
         for each in rights or listed.all():
             print_json(asdict(each))
     elif rights:
-        rules = [(g.principal, g.operation, g.resource, g.name + "*" * g.prefixed) for g in rights]
+        rules = [
+            (g.principal, g.operation, g.resource, f"{g.name}*" if g.prefixed else g.name)
+            for g in rights
+        ]
         results.print(table(["Principal", "May", "On", "Named"], rules))
     else:
         rows = [

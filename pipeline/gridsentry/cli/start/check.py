@@ -20,13 +20,13 @@ def check(site: SiteFolder, json: Json = False) -> None:
 
     plan = Plan(load_site(site))
     meters = coverage(plan).sort_values("visible", kind="stable")
-    blind, weak, unread = (
+    critical, weak, unread = (
         meters[meters.status == status] for status in ("blind", "weak", "unread")
     )
     exposed, equipment = exposure(plan), equipment_costs(plan)
     taught = meters[meters.teachable > 0].sort_values("teachable", ascending=False, kind="stable")
     if json:
-        listed = {"blind": list(blind.id), "weak": list(weak.id), "unread": list(unread.id)}
+        listed = {"blind": list(critical.id), "weak": list(weak.id), "unread": list(unread.id)}
         allowed = {
             "equipment": equipment,
             "teachable": dict(zip(taught.id, taught.teachable, strict=True)),
@@ -40,7 +40,7 @@ def check(site: SiteFolder, json: Json = False) -> None:
         say(f"Not read by any detector: {', '.join(unread.id)}.")
     if not plan.scoring_lanes:
         return
-    say(f"Blind meters, which nothing checks: {', '.join(blind.id) or 'none'}.")
+    say(f"Critical measurements, which nothing checks: {', '.join(critical.id) or 'none'}.")
     say(f"Weak meters, where most of an error hides in the estimate: {len(weak) or 'none'}.")
     rows = [
         (meter.id, meter.area, f"{meter.visible:.2%}", f"{meter.one_sigma_error:.3g} {meter.unit}")
@@ -49,11 +49,11 @@ def check(site: SiteFolder, json: Json = False) -> None:
     if rows:
         results.print(table(["Weakest", "Area", "Share seen", "Error that shows as 1 sigma"], rows))
     say(f"Unobservable buses: {', '.join(map(str, exposed['unobservable_buses'])) or 'none'}.")
-    twins = [" = ".join(group) for group in exposed["indistinguishable"]]
-    say(f"Meters that cannot be told apart: {'; '.join(twins) or 'none'}.")
+    critical_sets = [" = ".join(group) for group in exposed["indistinguishable"]]
+    say(f"Meters that cannot be told apart: {'; '.join(critical_sets) or 'none'}.")
     cheapest = [
-        (some_of(opening["buses"]), len(opening["meters"]), some_of(opening["meters"]))
-        for opening in exposed["stealthy"]
+        (some_of(cut["buses"]), len(cut["meters"]), some_of(cut["meters"]))
+        for cut in exposed["stealthy"]
     ]
     if cheapest:
         headers = ["Buses", "Meters needed", "Which"]

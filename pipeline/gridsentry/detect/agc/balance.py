@@ -24,6 +24,8 @@ _MOST_COMPLAINTS = 3
 
 
 class BalanceSettings(Options):
+    """The [balance] table of `site.toml`."""
+
     sigmas: float = Field(
         default=6.0, gt=0, description="The imbalance, in standard deviations, that alarms."
     )
@@ -36,6 +38,30 @@ class BalanceSettings(Options):
 
 
 class Balance(Standalone):
+    """Detects false AGC signals by the identities between them that hold whatever the load does.
+
+    Two meters of one quantity agree, a tie flow follows the frequency difference across its line,
+    and a set-point follows its area's control error. Each identity's coefficients and noise are
+    learned from clean scans. Its imbalance is then summed over windows of several lengths, and
+    alarms beyond `sigmas` standard deviations. The signals in the most broken identities are named
+    first.
+
+    Here the two ends of a tie-line stop agreeing at scan 1,200:
+
+    >>> from gridsentry.grid.meters import off_grid_meter
+    >>> from gridsentry.times import DAY, SECOND
+    >>> ends = [off_grid_meter(f"TIE {a}-{b}", "ptie", a, to_area=b) for a, b in ("12", "21")]
+    >>> random = np.random.default_rng(1)
+    >>> flow = random.normal(size=(1300, 1)).cumsum(axis=0)
+    >>> megawatts = flow * [1, -1] + random.normal(0, 0.5, (1300, 2))
+    >>> megawatts[1200:, 0] += 10
+    >>> setup = Setup(Network.empty(), ends, SECOND, 30 * DAY, BalanceSettings())
+    >>> balance = Balance(setup, learned=None)
+    >>> [report] = balance.update(np.arange(1300) * SECOND, megawatts).reports
+    >>> report.time // SECOND, [suspect.id for suspect in report.suspects]
+    (1202, ['TIE 1-2', 'TIE 2-1'])
+    """
+
     Settings = BalanceSettings
     default = True
 
@@ -45,7 +71,7 @@ class Balance(Standalone):
 
     @classmethod
     def learn(cls, setup: Setup, times: Ints, values: Floats) -> State:
-        """An identity that the history cannot show is left to be learned from the stream."""
+        """Learn each identity's law. Any that the history cannot show is left to the stream."""
         signals, laws, faults = Signals(setup.meters), list[State | None](), []
         values = signals.in_hz_and_mw(values)
         for identity in identities(signals):
@@ -79,18 +105,19 @@ class Balance(Standalone):
         return Findings(self._verdict.update(times, *self.score(times, values), self._blame))
 
     def _blame(self, broken: dict[int, float], now: Floats) -> tuple[dict[str, float], str]:
-        """A signal has a vote against it for each broken identity that it is in.
+        """Rank the suspects by votes, and word the alarm.
 
-        One that holds gives half a vote: against the signal if it is strained, or else for it.
+        Each broken identity casts a vote against all its signals. One that holds casts half a vote:
+        against them if its score is raised too, and otherwise in their favour.
         """
         votes, scores = dict[int, float](), dict[int, float]()
         for check, score in broken.items():
             for column in self._identities[check].columns:
                 votes[column] = votes.get(column, 0) + 1
-                # Each signal of a broken identity is news to an episode that is already open.
+                # At least STRONG, so that an episode that is already open is updated to name it.
                 scores[column] = max(scores.get(column, STRONG), score)
         compared = [self._identities[check] for check in broken if self._identities[check].compares]
-        # A tie-line cannot clear these: it is blind to the same error at both of its ends.
+        # A tie flow cannot vouch for these: equal errors at its two ends cancel.
         contradicted = {column for identity in compared for column in identity.columns}
         for check, identity in enumerate(self._identities):
             if identity.physical and check not in broken and np.isfinite(now[check]):

@@ -10,7 +10,9 @@ from gridsentry.detect.agc.signals import Signals
 
 @dataclass(frozen=True, eq=False)
 class Identity:
-    """The rows of `terms` mix the signals in `columns`, likeliest suspect first.
+    """A linear relation that honest AGC signals keep.
+
+    The rows of `terms` mix the signals in `columns`, likeliest suspect first.
 
     Its `driven` signal, a place in `columns`, changes at a rate that is linear in the terms.
     With none, it compares two readings of one quantity: the terms' sum is constant.

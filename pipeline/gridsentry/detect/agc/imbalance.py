@@ -14,7 +14,7 @@ LEAST_SCANS = 300
 _FITTED_WINDOW = 16
 # The share of each term that the learned coefficients may be wrong by.
 _GAIN_ERROR = 0.01
-# The trapezoid rule's error, as a share of the signals' bend.
+# The trapezoid rule's error, as a share of the signals' bend, which is their second difference.
 _BEND_ERROR = 0.15
 # A swing can straddle a window's start, so the bends of this many steps before it count too.
 _BENDS_BEFORE = 4
@@ -56,7 +56,7 @@ class Law:
 
 
 class _Steps:
-    """From each complete scan to the next. Each array has a row for every scan but the first."""
+    """The changes and integrals between complete scans, in a row for every scan but the first."""
 
     def __init__(self, times: Ints, values: Floats, interval: float, centre: Floats) -> None:
         elapsed = np.maximum(np.diff(times), 1) / SECOND
@@ -106,7 +106,7 @@ def learn_law(identity: Identity, times: Ints, values: Floats) -> Law:
         known, free = unit[identity.driven], np.vstack([terms, unit[-1]])
     # A skew between signals, a proportional term and a sampled controller all look like this.
     lags = unit[[at for at in range(count) if at != identity.driven]]
-    weights, doubt = _fit(sums, known, np.vstack([free, lags]))
+    weights, covariance = _fit(sums, known, np.vstack([free, lags]))
 
     rates = np.linalg.lstsq(terms[:, count:-1].T, weights[count:-1])[0]
     rounding = (1e-6 * np.abs(weights) @ sums.std(axis=0)) ** 2
@@ -120,7 +120,7 @@ def learn_law(identity: Identity, times: Ints, values: Floats) -> Law:
         interval=interval,
         centre=centre,
         weights=weights,
-        doubt=doubt,
+        doubt=covariance,
         rates=np.asarray(rates, np.float64),
         variance=variance + rounding,
         patchiness=patchiness,

@@ -23,6 +23,8 @@ _IMPOSSIBLE = 1e6
 
 
 class OuMleSettings(Options):
+    """The [ou-mle] table of `site.toml`."""
+
     sigmas: float = Field(
         default=4.0, gt=0, description="How far a coefficient may stray, in standard deviations."
     )
@@ -48,7 +50,7 @@ def watched_entries(signals: Signals) -> list[tuple[int, int]]:
 
 
 def _one_end(meters: Sequence[Meter]) -> list[int]:
-    """All but the far ends of tie-lines that are metered at both, which add only noise."""
+    """The meters' positions, without the second end of a tie-line, which would add only noise."""
     flows = Signals(meters).flows
     far = {
         at
@@ -60,6 +62,29 @@ def _one_end(meters: Sequence[Meter]) -> list[int]:
 
 
 class OuMle(Standalone):
+    """Detects false AGC signals by a change in how the signals drive one another.
+
+    It models them as an Ornstein-Uhlenbeck process, and estimates its drift matrix by maximum
+    likelihood over the last `window_scans`. It alarms when a watched entry strays by `sigmas`
+    standard deviations from its own last `band_scans` estimates.
+
+    Here a set-point integrates its area's frequency error, whose reading is tripled from scan
+    3,500:
+
+    >>> from scipy.signal import lfilter
+    >>> from gridsentry.grid.meters import off_grid_meter
+    >>> from gridsentry.times import DAY, SECOND
+    >>> meters = [off_grid_meter("F 1", "f", "1"), off_grid_meter("PREF 1", "pref", "1")]
+    >>> random = np.random.default_rng(1)
+    >>> hertz = lfilter([1], [1, -0.9], random.normal(0, 0.005, 3600))
+    >>> set_point = np.cumsum(-20 * np.roll(hertz, 1) + random.normal(0, 0.05, 3600))
+    >>> hertz[3500:] *= 3
+    >>> ou_mle = OuMle(Setup(Network.empty(), meters, SECOND, 30 * DAY, OuMleSettings()), None)
+    >>> found = ou_mle.update(np.arange(3600) * SECOND, np.column_stack([hertz, set_point]))
+    >>> [(report.time // SECOND, report.suspects[0].id) for report in found.reports]
+    [(3518, 'F 1')]
+    """
+
     Settings = OuMleSettings
 
     @classmethod

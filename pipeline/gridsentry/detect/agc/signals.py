@@ -15,7 +15,10 @@ def control_unit(meters: Sequence[Meter]) -> Unit:
 
 
 class Signals:
-    """Positions in `meters`. An area's first frequency is taken for the one its control reads."""
+    """The AGC meters by their role, as positions in `meters`.
+
+    An area's first frequency meter is taken for the one that its control reads.
+    """
 
     def __init__(self, meters: Sequence[Meter]) -> None:
         self.meters = meters

@@ -10,14 +10,16 @@ from gridsentry.detect.base import Report, Suspect, since
 
 _CAUSE = "frequency control"
 
-# From the broken checks with their first scores, and every check's score now: the suspects' ids
-# with their scores, and the words.
+# Takes the broken checks with their first scores, and every check's score now. Gives the suspects'
+# ids with their scores, and the alarm's summary.
 Blame = Callable[[dict[int, float], Floats], tuple[dict[str, float], str]]
 
 
 @dataclass
 class Verdict:
-    """A check breaks above `threshold`, and mends after `patience` scans in a row up to `calm`.
+    """Holds one alarm open while any of several checks is broken.
+
+    A check breaks above `threshold`, and mends after `calm_scans` scans in a row up to `calm`.
 
     `broken` has a row for each broken check: its number, score, onset and calm scans.
     A scan with no score counts as calm, or a dead signal would hold the alarm for ever.
@@ -26,7 +28,7 @@ class Verdict:
     detector: str
     threshold: float
     calm: float
-    patience: int
+    calm_scans: int
     broken: list[tuple[int, float, int, int]] = field(default_factory=list)
 
     def update(self, times: Ints, scores: Floats, onsets: Ints, blame: Blame) -> list[Report]:
@@ -45,7 +47,7 @@ class Verdict:
                 for check in np.flatnonzero(over[scan]).tolist()
                 if check not in was_broken
             ]
-            self.broken = [entry for entry in aged if entry[3] < self.patience] + new
+            self.broken = [entry for entry in aged if entry[3] < self.calm_scans] + new
             if new or not self.broken:
                 reports.append(self._report(int(times[scan]), scores[scan], blame))
         return reports

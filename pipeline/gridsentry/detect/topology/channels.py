@@ -16,7 +16,7 @@ from gridsentry.grid.network import Network
 # Fewer cannot tell a common load mode from a change, nor a change from one false meter.
 _FEWEST_CHANNELS = 4
 # An area reads the statuses this many branches from its sensors. Further lines move it little.
-_STATUS_REACH = 6
+_STATUS_HOPS = 6
 _DENSE = 0.75
 _LARGEST_FLOW = 1e6
 
@@ -26,7 +26,7 @@ def is_flow(meter: Meter) -> bool:
 
 
 def flow_units(network: Network, meters: Sequence[Meter], least_channels: int) -> list[Unit]:
-    """One for each area with enough channels, and one for the others together.
+    """One detector for each area with enough channels, and one for the other areas together.
 
     Where most lines are metered, a lost line shows on its own meter and a few channels are enough.
     """
@@ -53,13 +53,17 @@ def flow_units(network: Network, meters: Sequence[Meter], least_channels: int) -
             hops = csgraph.dijkstra(
                 network.adjacency, indices=sensors, unweighted=True, min_only=True
             )
-            read = [at for at in statuses if hops[meters[at].bus] <= _STATUS_REACH]
+            read = [at for at in statuses if hops[meters[at].bus] <= _STATUS_HOPS]
         units.append(Unit(area, tuple(sorted(flows + read))))
     return units
 
 
 class Channels:
-    """A channel is P or Q at one end of a line. `sign` is 1 at the line's start."""
+    """The flows and statuses that one detector reads.
+
+    A channel is P or Q at one end of a line. `sign` is 1 at the line's from bus, and -1 at its to
+    bus.
+    """
 
     def __init__(self, setup: Setup) -> None:
         self.network, self._site_meters = setup.network, setup.site_meters or setup.meters
@@ -83,7 +87,7 @@ class Channels:
         return _flows_in(values, self._flows, self._per_unit), values.take(self._statuses, axis=1)
 
     def closed(self, statuses: Mask) -> Mask:
-        """With a breaker at each end, a line is closed when both are."""
+        """Which branches are closed. One with a breaker at each end needs both to be."""
         closed = self.network.branches.closed.copy()
         closed[self.switched] = True
         closed[self.switched[~statuses]] = False

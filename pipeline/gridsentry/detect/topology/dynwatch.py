@@ -21,6 +21,8 @@ _Flipped = tuple[int, ...]
 
 
 class DynWatchSettings(WatchSettings):
+    """The [dynwatch] and [dynwatch-local] tables of `site.toml`."""
+
     threshold: float = Field(default=10.0, gt=0, description="In interquartile ranges.")
     mute: bool = Field(
         default=True, description="Pass over known switchings, and the scan after an alarm."
@@ -28,7 +30,7 @@ class DynWatchSettings(WatchSettings):
 
 
 class Sensors:
-    """A sensor is a bus with metered line ends."""
+    """Groups the channels into the paper's sensors: the buses that have metered line ends."""
 
     def __init__(self, channels: Channels) -> None:
         ends, self._end = np.unique(
@@ -73,7 +75,29 @@ def weighted_quartiles(values: Floats, weights: Floats) -> list[Floats]:
 
 
 class DynWatch(FlowWatch):
-    """It sees a jump and no more, so its alarm clears at the next quiet scan."""
+    """Detects unreported outages on a grid whose topology keeps changing.
+
+    At each sensor it takes three metrics of the change in flows since the last scan. It scores them
+    against the median and interquartile range of their history, in which a past scan weighs more
+    the nearer its topology is to the present one. It sees only the jump, so its alarm clears at the
+    next quiet scan.
+
+    Here every line's flow is metered, and line 2-4 opens at scan 150:
+
+    >>> from gridsentry.formats.cases.case import read_case
+    >>> from gridsentry.grid.meters import meter_everything
+    >>> from gridsentry.times import DAY, MINUTE
+    >>> grid = read_case("case14").network
+    >>> meters = meter_everything(grid, active_only=True)[: grid.branch_count]
+    >>> after = grid.with_closed(np.arange(grid.branch_count) != 3)
+    >>> flows = [Sensitivities(grid).base_flows] * 150 + [Sensitivities(after).base_flows] * 5
+    >>> megawatts = np.random.default_rng(1).normal(grid.base_mva * np.array(flows), 0.2)
+    >>> setup = Setup(grid, meters, MINUTE, 30 * DAY, DynWatchSettings(), meters)
+    >>> dynwatch = DynWatch(setup, learned=None)
+    >>> reports = dynwatch.update(np.arange(155) * MINUTE, megawatts).reports
+    >>> [(report.time // MINUTE, report.cause, report.level) for report in reports]
+    [(150, 'line 2-4/1', 1.0), (151, 'line 2-4/1', 0.0)]
+    """
 
     name = "dynwatch"
     Settings = DynWatchSettings
@@ -160,7 +184,27 @@ class DynWatch(FlowWatch):
 
 
 class DynWatchLocal(DynWatch):
-    """Each sensor has its own distance, which counts a change by its effect on that sensor."""
+    """`DynWatch` for large grids, where each sensor weighs the history in its own way.
+
+    A switched line adds to a sensor's distance between topologies by its largest LODF onto that
+    sensor's lines. So switching far away costs a sensor little of its history.
+
+    Here every line's flow is metered, and line 2-4 opens at scan 150:
+
+    >>> from gridsentry.formats.cases.case import read_case
+    >>> from gridsentry.grid.meters import meter_everything
+    >>> from gridsentry.times import DAY, MINUTE
+    >>> grid = read_case("case14").network
+    >>> meters = meter_everything(grid, active_only=True)[: grid.branch_count]
+    >>> after = grid.with_closed(np.arange(grid.branch_count) != 3)
+    >>> flows = [Sensitivities(grid).base_flows] * 150 + [Sensitivities(after).base_flows] * 5
+    >>> megawatts = np.random.default_rng(1).normal(grid.base_mva * np.array(flows), 0.2)
+    >>> setup = Setup(grid, meters, MINUTE, 30 * DAY, DynWatchSettings(), meters)
+    >>> local = DynWatchLocal(setup, learned=None)
+    >>> reports = local.update(np.arange(155) * MINUTE, megawatts).reports
+    >>> [(report.time // MINUTE, report.cause, report.level) for report in reports]
+    [(150, 'line 2-4/1', 1.0), (151, 'line 2-4/1', 0.0)]
+    """
 
     name = "dynwatch-local"
 

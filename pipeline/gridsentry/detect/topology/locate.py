@@ -34,7 +34,10 @@ class Verdict:
 
 
 class Locator:
-    """For one topology. It factorises only when a change might be an outage."""
+    """Finds the lines whose loss best explains a jump in flows, on one topology.
+
+    It factorises the network only when a change might be an outage.
+    """
 
     def __init__(self, channels: Channels, closed: Mask) -> None:
         self._channels, self._closed = channels, closed
@@ -123,12 +126,12 @@ class Locator:
     def _is_witnessed(self, modes: Modes, change: Change, lines: list[int], column: Floats) -> bool:
         """Whether the flows still show the loss if the meters on these lines are false.
 
-        Where they have none, the meter that moved most is doubted.
+        Where they have none, the meter that moved most is distrusted.
         """
-        doubted = np.isin(self._channels.line, lines) & (change.weights > 0)
-        if not doubted.any():
-            doubted[np.abs(change.residual).argmax()] = True
-        rest = Change(modes, np.where(doubted, np.nan, change.flows), change.reference)
+        distrusted = np.isin(self._channels.line, lines) & (change.weights > 0)
+        if not distrusted.any():
+            distrusted[np.abs(change.residual).argmax()] = True
+        rest = Change(modes, np.where(distrusted, np.nan, change.flows), change.reference)
         pattern, whole = self._seen(rest, column)[:, 0], self._seen(change, column)[:, 0]
         lost = float(change.residual @ whole / (whole @ whole))
         along, length = np.sign(lost) * rest.residual @ pattern, float(np.linalg.norm(pattern))

@@ -24,7 +24,10 @@ _MODE_ERROR = 0.03
 
 
 class Modes(NamedTuple):
-    """Per unit. `shapes` is (channels, modes); `sigma` is infinite for a channel seldom heard."""
+    """The patterns in which load moves the flows, and each channel's own noise.
+
+    Per unit. `shapes` is (channels, modes); `sigma` is infinite for a channel seldom heard.
+    """
 
     shapes: Floats
     sigma: Floats
@@ -36,7 +39,7 @@ class Modes(NamedTuple):
 
 
 def fit_modes(flows: Floats, differences: Floats) -> Modes:
-    """Both are (scans, channels), with NaN where a reading is missing."""
+    """Learn the modes from flows and their differences: (scans, channels), NaN where missing."""
     # With a channel to a row, each median is a sort in place.
     changes = differences.T.copy()
     heard = np.count_nonzero(np.isfinite(changes), axis=1)

@@ -30,6 +30,8 @@ _UNDONE_SHARE, _UNDONE_SIZES = 0.7, (0.5, 2.0)
 
 
 class OutageSettings(WatchSettings):
+    """The [outage] table of `site.toml`."""
+
     threshold: float | None = Field(
         default=None,
         gt=0,
@@ -42,7 +44,7 @@ class OutageSettings(WatchSettings):
 
 
 def threshold_for(setup: Setup, channels: int) -> float:
-    """What noise passes once a false-alarm period, given that the sigmas are estimates."""
+    """The score that noise passes once in a false-alarm period, allowing for estimated sigmas."""
     chances = max(setup.false_alarm_period / setup.interval, 1.0) * channels
     degrees = _MAD_EFFICIENCY * setup.settings.history
     return max(float(-special.stdtrit(degrees, 0.5 / chances)), _LEAST_THRESHOLD)
@@ -50,9 +52,9 @@ def threshold_for(setup: Setup, channels: int) -> float:
 
 @dataclass(eq=False)
 class _Jump:
-    """One that is no outage is kept too, lest its end be taken for one.
+    """A jump in flows that has not yet been undone. It is an alarm from the scan `due` on.
 
-    due: the scan from which it is an alarm.
+    A jump that is no outage is kept too, so that its end is not mistaken for one.
     """
 
     size: Floats
@@ -63,6 +65,30 @@ class _Jump:
 
 
 class Outage(FlowWatch):
+    """Detects a line that opens with no status to report it, from the jump in flows.
+
+    From the last `history` scans it learns the few modes in which load moves the flows together,
+    and each channel's noise. A change that the modes do not explain is a jump. The jump alarms if
+    the line outage distribution factors (LODFs) of some line fit it, and a step in one bus's
+    injection does not fit far better. The alarm clears when the jump is undone.
+
+    Here every line's flow is metered, and line 2-4 opens at scan 150:
+
+    >>> from gridsentry.formats.cases.case import read_case
+    >>> from gridsentry.grid.lodf import Sensitivities
+    >>> from gridsentry.grid.meters import meter_everything
+    >>> from gridsentry.times import DAY
+    >>> grid = read_case("case14").network
+    >>> meters = meter_everything(grid, active_only=True)[: grid.branch_count]
+    >>> after = grid.with_closed(np.arange(grid.branch_count) != 3)
+    >>> flows = [Sensitivities(grid).base_flows] * 150 + [Sensitivities(after).base_flows] * 5
+    >>> megawatts = np.random.default_rng(1).normal(grid.base_mva * np.array(flows), 0.2)
+    >>> outage = Outage(Setup(grid, meters, MINUTE, 30 * DAY, OutageSettings(), meters), None)
+    >>> reports = outage.update(np.arange(155) * MINUTE, megawatts).reports
+    >>> [(report.time // MINUTE, report.cause, report.level) for report in reports]
+    [(150, 'line 2-4/1', 1.0)]
+    """
+
     name = "outage"
     Settings = OutageSettings
     default = True
@@ -101,14 +127,14 @@ class Outage(FlowWatch):
                 LEAST_DIFFERENCES if self._window.scans < history else max(settled, _REFIT_SCANS)
             )
             part = slice(done, done + min(every - self._window.scans % every, history))
-            found = self._until_news(times[part], flows[part], reports)
+            found = self._until_change(times[part], flows[part], reports)
             scores[done : done + len(found)] = found
             done += len(found)
             if self._window.scans % every == 0:
                 self._modes = self._window.modes() or self._modes
         return scores
 
-    def _until_news(self, times: Ints, flows: Floats, reports: list[Report]) -> Floats:
+    def _until_change(self, times: Ints, flows: Floats, reports: list[Report]) -> Floats:
         """Take scans up to the first that may open or close a jump, and give their scores."""
         past, scores = np.concatenate([self._recent, flows]), np.zeros(len(times))
         if modes := self._modes:
@@ -122,15 +148,15 @@ class Outage(FlowWatch):
             undone = against[2:] < np.minimum(against[0], self.threshold)
             for row, jump in zip(undone, self._jumps, strict=True):
                 row |= self._is_over(jump, times, flows)
-            news = (scores >= self.threshold) | undone.any(axis=0)
-            news[0] |= self._has_news()
-            last = int(news.argmax()) if news.any() else len(times) - 1
+            changed = (scores >= self.threshold) | undone.any(axis=0)
+            changed[0] |= self._has_unreported()
+            last = int(changed.argmax()) if changed.any() else len(times) - 1
             times, flows, scores = times[: last + 1], flows[: last + 1], scores[: last + 1]
-            if news[last]:
+            if changed[last]:
                 ended = [j for j, over in zip(self._jumps, undone[:, last], strict=True) if over]
                 if scores[last] >= self.threshold:
                     ended += self._take_jump(modes, past[last : last + 3], times, ended)
-                reports += self._tell(ended, int(times[last]), self._window.scans + last)
+                reports += self._report(ended, int(times[last]), self._window.scans + last)
         self._window.add(flows, follows=any_of(np.isfinite(self._recent[1])))
         self._recent = past[len(times) : len(times) + 2].copy()
         return scores
@@ -173,11 +199,14 @@ class Outage(FlowWatch):
     def _causes(self) -> set[str]:
         return {self._cause(jump.verdict) for jump in self._jumps if jump.verdict.is_outage}
 
-    def _has_news(self) -> bool:
+    def _has_unreported(self) -> bool:
         return self._causes() != set(self._told)
 
-    def _tell(self, ended: list[_Jump], time: int, scan: int) -> list[Report]:
-        """An outage that ends while its status is awaited is raised now, and cleared next scan."""
+    def _report(self, ended: list[_Jump], time: int, scan: int) -> list[Report]:
+        """Drop the ended jumps, and report the outages that have begun or cleared.
+
+        An outage that ends while its status is awaited is raised now, and cleared at the next scan.
+        """
         raised = {
             self._cause(jump.verdict): jump
             for jump in self._jumps
@@ -209,7 +238,7 @@ class Outage(FlowWatch):
 
 
 def _undoes(change: Change, jump: _Jump) -> bool:
-    """The load has moved since the jump, so its end may be larger or smaller than it was."""
+    """True if the change reverses the jump. Their sizes may differ, since the load has moved."""
     pattern, residual = change.seen(-jump.size[:, None])[:, 0], change.residual
     along, length = pattern @ residual, pattern @ pattern
     excess = residual @ residual - (change.weights > 0).sum()

@@ -26,6 +26,8 @@ _LONGEST_GAP = 5.5
 
 
 class WatchSettings(Options):
+    """The settings that every outage detector has."""
+
     history: int = Field(default=240, ge=60, le=2000, description="The scans that it learns from.")
     least_channels: int = Field(
         default=100, ge=4, description="Thinly metered areas with fewer flows than this pool them."
@@ -41,7 +43,7 @@ class FlowWindow:
         self.scans = 0
 
     def add(self, flows: Floats, *, follows: bool) -> None:
-        """No more rows than it holds. `follows` speaks of the first."""
+        """Append at most a window of rows. `follows` is False if a break precedes them."""
         row = self.scans % len(self._flows)
         if (room := len(self._flows) - row) < len(flows):
             self.add(flows[:room], follows=follows)
@@ -67,7 +69,10 @@ class FlowWindow:
 
 
 class FlowWatch(Standalone):
-    """Cuts the scans into steady stretches, with no known switching and no gap inside one."""
+    """The base of the outage detectors.
+
+    Cuts the scans into steady stretches, with no known switching and no gap inside one.
+    """
 
     name: ClassVar[str]
 

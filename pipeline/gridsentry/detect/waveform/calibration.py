@@ -30,7 +30,9 @@ class UnfitError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """`weights` is (phases, basis), in shares of each phase's `peak`, with the angle 0 at `time`.
+    """A steady voltage as it was learned: its frequency, harmonics and noise.
+
+    `weights` is (phases, basis), in shares of each phase's `peak`, with the angle 0 at `time`.
 
     `interval` is in seconds. `noise` and `eighths` are (2, phases): the variance and the lag-one
     covariance of the residual, and of its means over eighths of a cycle.
@@ -115,13 +117,13 @@ def calibrate(times: Ints, values: Floats, nominal: float | None = None) -> Cali
 
 
 def _interval(seconds: Floats) -> float:
-    """The meter's own, though stamps are rounded and some samples were left out."""
+    """The meter's own sampling interval, despite rounded stamps and missing samples."""
     steps = np.diff(seconds)
     return float(steps[steps < 1.5 * np.quantile(steps, 0.1)].mean())
 
 
 def _strongest_frequency(seconds: Floats, values: Floats, nominal: float | None) -> float:
-    """Searched for widely: a generator that has lost its load runs far from the nominal."""
+    """The fundamental, sought widely: a generator that has lost its load runs far from nominal."""
     usual = nominal or 55.0
     tried = np.arange(usual / 2, 2 * usual, min(-1 / (6 * seconds[0]), usual / 20))
     every = max(int(len(seconds) / (-seconds[0] * tried[-1] * 16)), 1)

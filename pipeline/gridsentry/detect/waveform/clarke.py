@@ -15,7 +15,9 @@ _NOISE_FLOOR = 0.0075
 
 
 class ClarkeModel:
-    """`start` has equation 12's states, and `noise` the variance of each component.
+    """The start and the noise of a filter on a calibrated voltage.
+
+    `start` has equation 12's states, and `noise` the variance of each component.
 
     The model has no harmonics and no zero sequence, so those of the calibration count as noise.
     """
@@ -34,10 +36,12 @@ class ClarkeModel:
         noise[:2] = noise[:2].max()
         self.noise = np.maximum(noise, _NOISE_FLOOR**2)
         # The variance of each state of the start, but for the frequency.
-        self.doubt = 16 * self.noise[0] / calibration.samples
+        self.start_variance = 16 * self.noise[0] / calibration.samples
 
     def components(self, values: Floats) -> Floats:
-        """Term by term, since a matrix product rounds by the size of the block."""
+        """Clarke's transform, term by term: a matrix product's rounding depends on the block's
+        size.
+        """
         terms = [np.outer(values[:, phase], self._from_phases[:, phase]) for phase in range(3)]
         return np.asarray(terms[0] + terms[1] + terms[2])
 

@@ -13,7 +13,7 @@ from gridsentry.detect.waveform.tracker import Trace, Tracker, WaveformSettings
 # The least noise assumed of a sample, and of a mean over an eighth of a cycle. Real voltages
 # wander by about this share of the peak, however fine the meter.
 _SAMPLE_FLOOR, _EIGHTH_FLOOR = 0.0075, 0.003
-_LARGEST_LESSON = 0.1
+_LARGEST_CORRECTION = 0.1
 _WEIGHT_CYCLES, _NOISE_CYCLES = 5.0, 60.0
 _LOOP_RATE = 2 * math.pi * 10
 _WIDEST_SWING = 2 * math.pi * 5
@@ -29,6 +29,8 @@ _ANGLE, _SPEED, _SAMPLE_SUM, _EIGHTH_SUM, _ELAPSED, _COUNT, _BLAMED = range(7)
 
 
 class HarmonicTracker(Tracker):
+    """The model and the two CUSUMs of `Harmonic`, from one calibration on."""
+
     def __init__(
         self, calibration: Calibration, settings: WaveformSettings, false_alarm_period: float
     ) -> None:
@@ -63,6 +65,30 @@ class HarmonicTracker(Tracker):
 
 
 class Harmonic(Monitor):
+    """Detects tampering and disturbances in the samples of a three-phase voltage.
+
+    It calibrates on the first cycles. A phase-locked loop then follows the frequency, and a slowly
+    adapting sum of harmonics predicts each phase's next sample. Two CUSUMs watch for a rise in the
+    variance of the errors: one takes single samples, and the other their means over an eighth of a
+    cycle, which show small, smooth changes.
+
+    Here 40 V is added to phase B from 0.4 s on:
+
+    >>> from gridsentry.detect.standalone import Setup
+    >>> from gridsentry.grid.meters import off_grid_meter
+    >>> from gridsentry.grid.network import Network
+    >>> from gridsentry.times import DAY, SECOND
+    >>> meters = [off_grid_meter(f"V{phase}", "wave", "1", phase=phase) for phase in "ABC"]
+    >>> times = np.arange(2000) * 250  # Microseconds, so 4,000 samples a second.
+    >>> angles = 2 * np.pi * (50 * times[:, None] / SECOND - np.arange(3) / 3)
+    >>> volts = 325 * np.cos(angles) + np.random.default_rng(1).normal(0, 1, (2000, 3))
+    >>> volts[1600:, 1] += 40
+    >>> harmonic = Harmonic(Setup(Network.empty(), meters, 250, 30 * DAY, WaveformSettings()), None)
+    >>> report = harmonic.update(times, volts).reports[0]
+    >>> report.time / SECOND, report.suspects[0].id
+    (0.40125, 'VB')
+    """
+
     Settings = WaveformSettings
     default = True
     name = "harmonic"
@@ -81,8 +107,10 @@ def _test(memory: Floats, total: float, threshold: float, rate: float, extra: fl
         covariance += memory[_COVARIANCE, phase]
         variance += memory[_ASSUMED, phase]
     # Errors that follow each other carry less evidence each.
-    likeness = min((covariance / variance) ** 2, 0.96)
-    evidence = (energy / 3 - 1.5 * math.log(3.0)) * (1 - likeness) / (1 + likeness)
+    correlation_squared = min((covariance / variance) ** 2, 0.96)
+    evidence = (
+        (energy / 3 - 1.5 * math.log(3.0)) * (1 - correlation_squared) / (1 + correlation_squared)
+    )
     total = min(max(total + min(evidence, _CAP * threshold), 0.0), 2 * threshold)
     if total < threshold / 2:
         for phase in range(3):
@@ -117,17 +145,17 @@ def _follow(
             while order < orders[place]:
                 power, order = power * turn, order + 1
             row[1 + 2 * place], row[2 + 2 * place] = power.real, power.imag
-        # A sample after a gap teaches no more than any other.
+        # A sample after a gap moves the model no more than any other.
         step, lead = min(steps[at], 1 / (8 * nominal)), 0.0
         for phase in range(3):
             error = values[at, phase]
             for term in range(len(row)):
                 error -= weights[phase, term] * row[term]
             phasors[at, phase] = complex(weights[phase, 1], -weights[phase, 2]) * turn
-            lesson = min(max(error, -_LARGEST_LESSON), _LARGEST_LESSON)
-            lead -= 2 / 3 * lesson * phasors[at, phase].imag
+            correction = min(max(error, -_LARGEST_CORRECTION), _LARGEST_CORRECTION)
+            lead -= 2 / 3 * correction * phasors[at, phase].imag
             for term in range(len(row)):
-                weights[phase, term] += 2 * nominal * step / _WEIGHT_CYCLES * lesson * row[term]
+                weights[phase, term] += 2 * nominal * step / _WEIGHT_CYCLES * correction * row[term]
             samples[_ERROR, phase] = error
             samples[_ASSUMED, phase] = max(samples[_VARIANCE, phase], _SAMPLE_FLOOR**2)
             eighths[_ERROR, phase] += error

@@ -31,7 +31,10 @@ def calibration_span(settings: WaveformSettings) -> int:
 
 @dataclass
 class _Status:
-    """`calm` is the last time with no evidence, and `raised` that of the open alarm."""
+    """Where a monitor is in its cycle of calibrating, tracking and alarming.
+
+    `calm` is the last time with no evidence, and `raised` that of the open alarm.
+    """
 
     tracking: bool = False
     calm: int = NEVER
@@ -41,10 +44,11 @@ class _Status:
 
 
 class Monitor(Standalone):
-    """One device's three phases. In alarm it stops tracking, so that it learns nothing false.
+    """The base of the waveform detectors. Each watches one device's three phases.
 
-    It then calibrates on window after window. The alarm clears at one that resembles the voltage
-    before it or, once `accept_after` has passed, at one that resembles the window before.
+    In alarm it stops tracking, so that it learns nothing false, and calibrates on window after
+    window. The alarm clears at a window that resembles the voltage before the alarm. Once
+    `accept_after` has passed, it also clears at one that resembles the window before.
     """
 
     name: ClassVar[str]
@@ -187,7 +191,8 @@ class Monitor(Standalone):
                 self._candidate = found
                 return []
             reports.append(self._wording.cleared(now))
-        reports += [self._wording.fit_again(now)] * status.unfit
+        if status.unfit:
+            reports.append(self._wording.fit_again(now))
         self._status, self._amplitude = _Status(tracking=True, calm=found.time), np.ones(3)
         self._stride.quiet_since = now
         self._adopt(found)
@@ -199,7 +204,7 @@ class Monitor(Standalone):
         return self._tracker
 
     def stand_down(self, time: int) -> list[Report]:
-        reports = [self._wording.cleared(time)] * (self._status.raised is not None)
+        reports = [] if self._status.raised is None else [self._wording.cleared(time)]
         self._status, self._candidate = _Status(unfit=self._status.unfit), None
         self._times, self._values = self._times[:0], self._values[:0]
         return reports

@@ -17,7 +17,10 @@ _UNEASY = 0.4
 
 @dataclass(frozen=True)
 class Policy:
-    """The stride gains `growth` for each quiet cycle, and keeps `kept` at each uneasy sample."""
+    """How the stride between samples grows and shrinks.
+
+    The stride gains `growth` for each quiet cycle, and keeps `kept` at each uneasy sample.
+    """
 
     longest: int
     cycle: int
@@ -27,7 +30,10 @@ class Policy:
 
 @dataclass
 class Stride:
-    """Its methods give the commands to send, as pairs of time and stride."""
+    """The stride that a meter has been asked for: it is to send one sample in `value`.
+
+    Its methods give the commands to send, as pairs of time and stride.
+    """
 
     value: int = 0
     quiet_since: int = NEVER

@@ -31,6 +31,8 @@ _SPEED, _WEIGHT, _P11, _P12, _P22 = range(4, 9)
 
 
 class SmcSettings(WaveformSettings):
+    """The [smc] table of `site.toml`."""
+
     form: Literal["rao-blackwell", "paper"] = Field(
         default="rao-blackwell",
         description='Particles for the frequency alone ("rao-blackwell"), or for all ("paper").',
@@ -51,6 +53,8 @@ class SmcSettings(WaveformSettings):
 
 
 class SmcTracker(Tracker):
+    """The particle filter and the three CUSUMs of `Smc`, from one calibration on."""
+
     def __init__(
         self, calibration: Calibration, settings: SmcSettings, false_alarm_period: float
     ) -> None:
@@ -60,8 +64,8 @@ class SmcTracker(Tracker):
         self._threshold = threshold_for(self.period_in_samples, self._least)
         self._random = np.random.default_rng(0)
         count = settings.particles or (32 if self._kalman else 500)
-        doubt = model.doubt * self._kalman
-        particles = np.tile(np.r_[model.start, 1 / count, doubt, 0.0, doubt], (count, 1))
+        variance = model.start_variance * self._kalman
+        particles = np.tile(np.r_[model.start, 1 / count, variance, 0.0, variance], (count, 1))
         particles[:, _SPEED] += 0.3 * self._random.standard_normal(count)
         self.arrays = {"particles": particles, "sums": np.zeros(3)}
 
@@ -95,6 +99,30 @@ class SmcTracker(Tracker):
 
 
 class Smc(Monitor):
+    """Detects attacks on the samples of a three-phase voltage, with a particle filter.
+
+    It calibrates on the first cycles. The filter then tracks the fundamental's Clarke components
+    and its frequency, and predicts each sample. The errors feed a CUSUM for each of three attacks:
+    denial of service, a random attack and an injection. It has no model of harmonics, so it counts
+    them as noise.
+
+    Here 40 V is added to phase B from 0.4 s on:
+
+    >>> from gridsentry.detect.standalone import Setup
+    >>> from gridsentry.grid.meters import off_grid_meter
+    >>> from gridsentry.grid.network import Network
+    >>> from gridsentry.times import DAY, SECOND
+    >>> meters = [off_grid_meter(f"V{phase}", "wave", "1", phase=phase) for phase in "ABC"]
+    >>> times = np.arange(2000) * 250  # Microseconds, so 4,000 samples a second.
+    >>> angles = 2 * np.pi * (50 * times[:, None] / SECOND - np.arange(3) / 3)
+    >>> volts = 325 * np.cos(angles) + np.random.default_rng(1).normal(0, 1, (2000, 3))
+    >>> volts[1600:, 1] += 40
+    >>> smc = Smc(Setup(Network.empty(), meters, 250, 30 * DAY, SmcSettings()), None)
+    >>> first, a_cycle_later = smc.update(times, volts).reports
+    >>> first.time / SECOND, a_cycle_later.suspects[0].id
+    (0.4, 'VB')
+    """
+
     Settings = SmcSettings
     name = "smc"
     tracker = SmcTracker

@@ -15,6 +15,8 @@ from gridsentry.times import SECOND
 
 
 class WaveformSettings(Options):
+    """The settings that every waveform detector has."""
+
     frequency: float | None = Field(
         default=None,
         ge=10,
@@ -38,7 +40,9 @@ class WaveformSettings(Options):
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A row for each sample. `level` is the evidence, as a share of the threshold.
+    """What a tracker made of a run of samples.
+
+    A row for each sample. `level` is the evidence, as a share of the threshold.
 
     `phasors` is (samples, 3), in shares of the peak. Their real parts are the fundamentals.
     """
@@ -56,7 +60,10 @@ class Trace:
 
 
 class Tracker(ABC):
-    """Values are (samples, 3), complete, and in shares of each phase's calibrated peak."""
+    """Predicts a voltage sample by sample, and sums the evidence that it has been changed.
+
+    Values are (samples, 3), complete, and in shares of each phase's calibrated peak.
+    """
 
     def __init__(self, calibration: Calibration, settings: Any, false_alarm_period: float) -> None:
         self.time = calibration.time

@@ -21,6 +21,8 @@ def why_unfit(fault: UnfitError, names: Sequence[str]) -> str:
 
 
 class Wording:
+    """Writes the reports of one detector on one device."""
+
     def __init__(self, detector: str, meters: Sequence[Meter]) -> None:
         self._detector, self._meters, self._device = detector, meters, meters[0].device
         self._cause, self._unfit_cause = f"wave {self._device}", f"calibration {self._device}"
@@ -28,7 +30,10 @@ class Wording:
     def alarm(
         self, time: int, onset: int, normal: Calibration, errors: Floats | None, looks: str = ""
     ) -> Report:
-        """`errors` has each phase's mean squared error. With none, it names the device."""
+        """The report of an alarm. `errors` is each phase's mean squared error.
+
+        With no errors to go by, it names the device and no phase.
+        """
         suspects, what = [Suspect(self._device, onset, STRONG)], "the voltage has left its waveform"
         if errors is not None:
             order = np.argsort(-errors, kind="stable")

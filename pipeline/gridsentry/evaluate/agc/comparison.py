@@ -22,7 +22,7 @@ def alarm_scans(scores: Floats, threshold: float) -> Ints:
 
 
 def threshold_for(scores: Floats, alarms: int) -> float:
-    """Going down from the top, the last one at which these scores give no more alarms than that."""
+    """Lower the threshold from the top, and stop before these scores give more alarms than that."""
     levels = np.unique(scores)[::-1]
     ranks = np.unique(np.geomspace(1, len(levels), 400).astype(np.int64)) - 1
     for higher, lower in zip(levels[ranks], levels[ranks[1:]], strict=False):

@@ -22,7 +22,7 @@ def delays(run: Run) -> Result:
         cases += product(trials.ATTACKS, ["low"], [2.0, 4.0])
     for name, noise, interval in cases:
         # Nothing but a second source can show the same offset on every frequency.
-        sources = ["1"] * (name == "coordinated ramp")
+        sources = ["1"] if name == "coordinated ramp" else []
         played = (
             trials.attacked(name, noise, random, interval=interval, second_source=sources)
             for _ in range(runs)

@@ -12,7 +12,10 @@ FALSE_ALARM, NOTICE, STALE_FIT = "false alarm", "notice", "stale fit"
 
 @dataclass(frozen=True)
 class Episode:
-    """`alarm` raised it. `end` is when it cleared or, if it was still open, when counting ended."""
+    """An episode on a clean day.
+
+    `alarm` raised it. `end` is when it cleared or, if it was still open, when counting ended.
+    """
 
     alarm: Alarm
     end: int

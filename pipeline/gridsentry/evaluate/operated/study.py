@@ -33,7 +33,9 @@ _SCAN = 30 * SECOND
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`episodes` are those of the clean days, which are from `start` until `end`.
+    """What a study found.
+
+    `episodes` are those of the clean days, which are from `start` until `end`.
 
     `answers` has one for each run, by the attack's name.
     """
@@ -47,7 +49,9 @@ class Findings:
 
 @dataclass(frozen=True)
 class Study:
-    """A scan comes every 30 s, no tap or bank is reported, and the site has default settings.
+    """One run of the experiment: a grid is fitted, watched through clean days, and attacked.
+
+    A scan comes every 30 s, no tap or bank is reported, and the site has default settings.
 
     `Study("case30", seed=2, gap=180, days=7, runs=0).run()` gives a winter week's episodes, and
     `experiment.tables` sums them up.
@@ -107,7 +111,7 @@ class Study:
 
 
 def _cut_at(pieces: Iterable[Piece], starts: Ints) -> Iterator[tuple[Piece, bool]]:
-    """The same scans, with each run's in one piece of their own, and whether a piece is a run's."""
+    """Recut the scans so that each attack run is one piece, and mark the pieces that are runs."""
     run: list[Piece] = []
     for piece in pieces:
         into = piece.times[:, None] - starts

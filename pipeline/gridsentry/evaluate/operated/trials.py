@@ -62,11 +62,12 @@ def draw_attacks(player: Player, piece: Piece, random: np.random.Generator) -> d
 
 @dataclass(frozen=True)
 class Answer:
-    """In scans, or None for never: from the attack's first, which counts as 1, or after its last.
+    """How many scans the pipeline took to answer an attack, or None for never.
 
-    found: until a false-data alarm was raised, or an open one took in an attacked meter.
-    named: until an attacked meter was an alarm's first suspect.
-    cleared: until each episode that answered it had cleared; 0 if that was before its end.
+    `found` runs until a false-data alarm was raised, or an open one took in an attacked meter.
+    `named` runs until an attacked meter was an alarm's first suspect. Both count the attack's first
+    scan as 1. `cleared` runs from its last scan until each episode that answered it had cleared,
+    and is 0 if that was before its end.
     """
 
     meters: list[str]
@@ -77,6 +78,8 @@ class Answer:
 
 @dataclass(frozen=True)
 class Trial:
+    """One attack, and the alarms of the run that held it."""
+
     name: str
     truth: Truth
     alarms: list[Alarm]

@@ -47,7 +47,7 @@ def local_outlier_factor(setup: Setup, values: Floats) -> Floats:
 
 
 def parzen(setup: Setup, values: Floats) -> Floats:
-    """Less the log of a Gaussian kernel density over the nearest other scans."""
+    """The negative log of a Gaussian kernel density over the nearest other scans."""
     model = import_extra("sklearn.neighbors", "baselines").NearestNeighbors(n_neighbors=_NEIGHBOURS)
     distances = model.fit(_features(setup, values)).kneighbors()[0]
     return np.asarray(-special.logsumexp(-0.5 * (distances / np.median(distances)) ** 2, axis=1))

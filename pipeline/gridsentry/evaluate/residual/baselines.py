@@ -30,6 +30,8 @@ class ChiSquare(Statistic):
 
 
 class LargestResidual(Statistic):
+    """The classic largest normalised residual test, of each scan alone."""
+
     def update(self, residual: Floats, reach: Floats, counted: Mask) -> Floats:
         # Squared, so that an alarm clears at the next ordinary scan.
         largest: Floats = np.fmax.reduce(residual**2, axis=1)

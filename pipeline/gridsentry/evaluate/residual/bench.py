@@ -24,7 +24,10 @@ _WARM_UP = 100
 
 @dataclass(frozen=True)
 class Contender:
-    """With `triggered`, the areas report levels; otherwise fusion sees their exact statistics."""
+    """A statistic and its settings, as entered in a comparison.
+
+    With `triggered`, the areas report levels; otherwise fusion sees their exact statistics.
+    """
 
     statistic: type[Statistic]
     settings: StatisticSettings
@@ -52,7 +55,10 @@ class Contender:
 
 
 class Bench:
-    """`projection`, (meters, meters), stands in for the site's own."""
+    """Runs statistics on Gaussian errors, projected as a site's areas would project them.
+
+    `projection`, (meters, meters), stands in for the site's own.
+    """
 
     def __init__(self, site: Site, projection: Floats | None = None) -> None:
         self.plan, self.meters = Plan(site), len(site.meters)
@@ -76,15 +82,17 @@ class Bench:
         return checked
 
     def on_one_meter(self, sigmas: float) -> Attack:
-        """A meter drawn from those that are not blind."""
+        """An offset on one meter, drawn from those that are not critical measurements."""
         return lambda random: (
             sigmas * np.eye(1, self.meters, random.choice(np.flatnonzero(self.checked)))[0]
         )
 
     def _runner(self, contender: Contender) -> Callable[[list[tuple[Floats, Floats]]], Floats]:
         running = []
-        for rows, reach in self._areas:
-            running.append(contender.statistic(contender.settings, Scope(len(reach), self.meters)))
+        for rows, sensitivity in self._areas:
+            running.append(
+                contender.statistic(contender.settings, Scope(len(sensitivity), self.meters))
+            )
             if isinstance(running[-1], FirstOrder):
                 running[-1].spread = float(np.linalg.norm(rows.sum(axis=1)))
         return lambda blocks: np.array(
@@ -96,8 +104,11 @@ class Bench:
 
     def _project(self, errors: Floats) -> list[tuple[Floats, Floats]]:
         return [
-            (errors @ rows / np.where(reach, reach, np.nan), np.tile(reach, (len(errors), 1)))
-            for rows, reach in self._areas
+            (
+                errors @ rows / np.where(sensitivity, sensitivity, np.nan),
+                np.tile(sensitivity, (len(errors), 1)),
+            )
+            for rows, sensitivity in self._areas
         ]
 
     def statistics(self, contender: Contender, errors: Floats) -> Floats:

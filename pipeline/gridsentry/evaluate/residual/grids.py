@@ -13,8 +13,8 @@ from gridsentry.simulate.grid.scenario import Scenario
 from gridsentry.site.folder import Site
 from gridsentry.site.settings import Settings
 
-# Li, Yilmaz and Wang's 23 meters in four areas. Their matrix is not in the text that we have, so
-# this is a reconstruction: injections, then flows.
+# Li, Yilmaz and Wang's 23 meters in four areas. This is a reconstruction, and not their own
+# measurement matrix: injections, then flows.
 _PAPER_METERS = {
     "1": ([1, 5], [(1, 2), (1, 5), (2, 5), (4, 5)]),
     "2": ([3], [(3, 4), (4, 7), (7, 8), (4, 9), (7, 9)]),

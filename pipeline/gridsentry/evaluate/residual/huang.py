@@ -32,7 +32,7 @@ def simulated_performance(
             sums = rao.update(residual, np.ones_like(residual), counted)
             end = int((sums >= height).argmax()) + 1 if sums.max() >= height else None
             if not shift:
-                # Where a clean run stands is where an attack may find it.
+                # An attack starts from a state that a clean run has reached.
                 starts.append(np.r_[before, sums[:-1]][:end][random.integers(16) :: 16])
             if end:
                 return scans + end

@@ -28,9 +28,9 @@ def ekf(calibration: Calibration, times: Ints, values: Floats) -> Filtered:
     """With the model, the start and the noise of `smc`, and like it watching the zero sequence."""
     model = ClarkeModel(calibration)
     steps, clarke = np.diff(times, prepend=calibration.time) / SECOND, model.components(values)
-    doubt = np.diag(np.r_[np.full(4, model.doubt), 0.1])
+    covariance = np.diag(np.r_[np.full(4, model.start_variance), 0.1])
     states, variances = np.empty((len(times), 5)), np.tile(model.noise, (len(times), 1))
-    _filter(steps, clarke, model.start.copy(), doubt, states, variances)
+    _filter(steps, clarke, model.start.copy(), covariance, states, variances)
     phasors = model.phasors(states)
     errors = values - phasors.real
     whitened = model.components(errors) / np.sqrt(variances)
@@ -54,7 +54,12 @@ def _windowed(series: Floats, start: float = 0.0) -> Floats:
 
 @compiled
 def _filter(
-    steps: Floats, clarke: Floats, state: Floats, doubt: Floats, states: Floats, variances: Floats
+    steps: Floats,
+    clarke: Floats,
+    state: Floats,
+    covariance: Floats,
+    states: Floats,
+    variances: Floats,
 ) -> None:
     """`variances` comes in as the meter's noise, and leaves as that of the prediction's error."""
     jacobian, moved, column = np.eye(5), np.empty((5, 5)), np.empty(5)
@@ -65,21 +70,24 @@ def _filter(
             state[i], state[j] = state[i] * cos - state[j] * sin, state[i] * sin + state[j] * cos
             jacobian[i, i], jacobian[i, j], jacobian[i, 4] = cos, -sin, -step * state[j]
             jacobian[j, i], jacobian[j, j], jacobian[j, 4] = sin, cos, step * state[i]
-        _times_transposed(jacobian, doubt, moved)
-        _times_transposed(moved, jacobian, doubt)
+        _times_transposed(jacobian, covariance, moved)
+        _times_transposed(moved, jacobian, covariance)
         for i in range(5):
-            doubt[i, i] += step * (STATE_NOISE if i < 4 else SPEED_NOISE)
+            covariance[i, i] += step * (STATE_NOISE if i < 4 else SPEED_NOISE)
             states[at, i] = state[i]
         noise = variances[at, 0]
-        variances[at, 0], variances[at, 1] = noise + doubt[0, 0], noise + doubt[2, 2]
+        variances[at, 0], variances[at, 1] = noise + covariance[0, 0], noise + covariance[2, 2]
         for axis in range(2):
-            variance, error = noise + doubt[2 * axis, 2 * axis], clarke[at, axis] - state[2 * axis]
+            variance, error = (
+                noise + covariance[2 * axis, 2 * axis],
+                clarke[at, axis] - state[2 * axis],
+            )
             for i in range(5):
-                column[i] = (doubt[i, 2 * axis] + doubt[2 * axis, i]) / 2
+                column[i] = (covariance[i, 2 * axis] + covariance[2 * axis, i]) / 2
             for i in range(5):
                 state[i] += column[i] / variance * error
                 for j in range(5):
-                    doubt[i, j] -= column[i] * column[j] / variance
+                    covariance[i, j] -= column[i] * column[j] / variance
 
 
 @compiled

@@ -47,7 +47,8 @@ def raised_at(signal: Samples, detector: str = "harmonic", **settings: Any) -> l
     for report in kind(setup, None).update(signal.times, signal.values).reports:
         if report.kind != DISTURBANCE:
             raise ValueError(report.summary)
-        times += [report.time] * (report.level > level)
+        if report.level > level:
+            times.append(report.time)
         level = report.level
     return times
 

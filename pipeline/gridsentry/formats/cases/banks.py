@@ -10,7 +10,7 @@ _DIGITS = 9
 
 
 def block(steps: int, mvar: float) -> Levels:
-    """Equal steps, any number of which can be in."""
+    """The levels of a bank of equal steps, any number of which can be switched in."""
     if steps >= MOST_LEVELS:
         return Levels.spanning([0, steps * mvar])
     return Levels(tuple(step * mvar for step in range(steps + 1)))

@@ -39,7 +39,7 @@ class Case:
 
 
 def read_case(case: str | Path | None) -> Case:
-    """For None, the case of a site that has no grid."""
+    """Read a case from a file, or a bundled one by name. None gives a site with no grid."""
     if case is None:
         return Case(Network.empty(), "")
     source = str(case)

@@ -21,12 +21,15 @@ MOST_IMPEDANCE_CHANGE = 0.02
 
 
 class CaseError(ValueError):
-    """What is wrong with an element. The reader adds where it stands."""
+    """A fault in one element of a case. The reader adds its place in the file."""
 
 
 @dataclass
 class Bus:
-    """`shunt` is all that is in now. `switched` is the part of its Mvar that `banks` supply."""
+    """A bus of a case that is being converted.
+
+    `shunt` is all that is in now. `switched` is the part of its Mvar that `banks` supply.
+    """
 
     kind: int
     area: int
@@ -50,7 +53,9 @@ class Bus:
 
 @dataclass
 class Branch:
-    """The impedance lies between two ideal transformers, and `shunts` outside them.
+    """A line or a transformer of a case that is being converted.
+
+    The impedance lies between two ideal transformers, and `shunts` outside them.
 
     ratios: None for a line.
     live_end: for a branch that is open at one end only, the bus at its other end.
@@ -90,6 +95,8 @@ class Branch:
 
 @dataclass
 class Draft:
+    """Collects the buses and branches of another format's case, and gives MATPOWER's tables."""
+
     base_mva: float
     buses: dict[int, Bus] = field(default_factory=dict)
     _branches: list[Branch] = field(default_factory=list)

@@ -85,7 +85,7 @@ def with_extras(network: Network, case: Mapping[str, Any], source: str) -> Netwo
 
 
 class _Reader:
-    """Gathers every fault, so that one run shows them all."""
+    """Reads our own tables of a case. It gathers every fault, so that one run shows them all."""
 
     def __init__(self, network: Network, case: Mapping[str, Any], source: str) -> None:
         self._network, self._case, self._source = network, case, source

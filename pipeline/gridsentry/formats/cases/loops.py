@@ -4,7 +4,10 @@ from collections.abc import Sequence
 
 
 def on_loops(ends: Sequence[tuple[int, int]]) -> set[int]:
-    """Their positions. Each branch outside a spanning forest closes a loop with a path in it."""
+    """The positions of the branches that lie on a loop.
+
+    Each branch outside a spanning forest closes a loop with a path in that forest.
+    """
     links: dict[int, list[tuple[int, int]]] = {}
     for branch, (start, end) in enumerate(ends):
         links.setdefault(start, []).append((end, branch))

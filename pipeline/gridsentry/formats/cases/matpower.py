@@ -53,7 +53,7 @@ def parse_case(text: str, source: str) -> dict[str, Any]:
 
 
 def _refuse_other_code(text: str, source: str) -> None:
-    """Whatever else could change a table, or decide whether one is set."""
+    """Refuse any MATLAB code that could change a table, or decide whether one is set."""
     owner = re.escape(next(_ASSIGNMENT.finditer(text))[0].partition(".")[0])
     table = rf"{owner}\b(?!\.(?!(?:{_TABLE_NAMES})\b)\w)"
     plain = re.compile(rf"{owner}(?:\.\w+\s*=\s*(?:\[\]|[-+.\deE]+)|\s*=\s*struct\(?\)?)\s*(?:,|$)")

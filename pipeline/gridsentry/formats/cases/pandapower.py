@@ -44,7 +44,7 @@ def read_pandapower(text: str, source: str) -> Draft:
 
 
 class _Reader:
-    """`place` is the table and row being read."""
+    """Turns pandapower's tables into a `Draft`. `place` is the table and row being read."""
 
     place = ""
 

@@ -10,6 +10,8 @@ from gridsentry.formats.cases.draft import CaseError
 
 @dataclass(frozen=True)
 class Row:
+    """One row of a pandapower table, whose cells are checked as they are read."""
+
     index: int
     cells: dict[str, Any]
 
@@ -40,7 +42,7 @@ def open_net(text: str) -> dict[str, Any]:
 
 
 def rows_of(net: dict[str, Any], name: str) -> list[Row]:
-    """In order of index, since some versions write rows in the order 0, 1, 10, 2."""
+    """A table's rows, sorted by index, since some versions write them as 0, 1, 10, 2."""
     if name not in net:
         return []
     table = _unwrapped(net[name])
@@ -76,7 +78,7 @@ def _is_table(value: Any) -> bool:
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's scalars are wrapped like tables, some of them as text."""
+    """A cell's value. pandapower wraps NumPy's scalars as it does tables, some of them as text."""
     if not isinstance(value, dict) or not str(value.get("_class")).startswith(("int", "float")):
         return value
     return _unwrapped(value)

@@ -27,6 +27,8 @@ def read_raw(text: str, source: str) -> Draft:
 
 
 class _Reader:
+    """Turns a RAW file's sections into a `Draft`."""
+
     def __init__(self, records: Records) -> None:
         head = records.take()
         self.records, self.version = records, head.whole(2)

@@ -16,14 +16,17 @@ _FULL_LINE = 18
 
 @dataclass(frozen=True)
 class Correction:
-    """`settings` ascend, and are ratios or degrees. Past its ends, the factor stays as it is."""
+    """One impedance correction table.
+
+    `settings` ascend, and are ratios or degrees. Past its ends, the factor stays as it is.
+    """
 
     settings: list[float]
     factors: list[complex]
 
     @property
     def kind(self) -> EquipmentKind:
-        """The file does not say, so PSS/E's own rule decides."""
+        """Whether it goes by ratio or by angle. The file does not say, so PSS/E's rule decides."""
         return "shift" if self.settings[0] < 0.5 or self.settings[-1] > 1.5 else "ratio"
 
     def at(self, setting: float) -> complex:
@@ -39,7 +42,7 @@ class Correction:
 
 
 def read_corrections(records: Iterable[Record], version: int) -> dict[int, Correction | None]:
-    """By number. None stands for a table that makes no sense."""
+    """The correction tables by number, with None for one that makes no sense."""
     tables: dict[int, list[float]] = {}
     numbers: list[float] = []
     for record in records:

@@ -12,7 +12,10 @@ _TOKEN = re.compile(r"""'[^']*'(?:[^\s,'/][^,']*')?|"[^"]*"|/.*|,|[^\s,/]+""")
 
 
 class Record:
-    """Commas or blanks part the fields. One that is empty or left off takes its default."""
+    """One line of a RAW file, as fields.
+
+    Commas or blanks part the fields. One that is empty or left off takes its default.
+    """
 
     def __init__(self, line: str) -> None:
         if len(line) > MOST_LINE_CHARACTERS:
@@ -64,7 +67,7 @@ class Record:
         return self.code(place, "the status", range(2)) == 1
 
     def bus(self, place: int) -> int:
-        """A minus sign only marks the metered end."""
+        """A bus number, without the minus sign that marks the metered end."""
         return abs(self.whole(place, None))
 
     def pair(self, place: int) -> complex:
@@ -72,7 +75,10 @@ class Record:
 
 
 class Records:
-    """`line` is the number of the last line taken, and `closing` the last section's comment."""
+    """A cursor over a RAW file's lines, section by section.
+
+    `line` is the number of the last line taken, and `closing` the last section's comment.
+    """
 
     def __init__(self, text: str) -> None:
         self._lines = text.rstrip().split("\n")

@@ -18,7 +18,7 @@ _WINDINGS_IN = ((), (0, 1, 2), (0, 2), (0, 1), (1, 2))
 
 @dataclass(frozen=True)
 class _Winding:
-    """One that may have a tap changer. Its ratios are per unit of its bus's voltage."""
+    """A winding, with any tap changer on it. Its ratios are per unit of its bus's voltage."""
 
     tap: complex
     levels: dict[EquipmentKind, Levels]

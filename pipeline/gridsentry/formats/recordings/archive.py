@@ -25,10 +25,11 @@ _CELLS_A_PIECE = 1_000_000
 
 
 class Archive:
-    """Every fault in the files is found here, before any reading is used.
+    """A set of recordings, merged by time into readings of a site's meters.
 
-    `between` keeps only the times from the first up to the second. Counts that only the merge can
-    show join the `tally` in the first whole pass.
+    Making one reads every file, so any fault is found before a reading is used. `between` keeps
+    only the times from its first up to its second. Counts that only the merge can show join the
+    `tally` in the first whole pass.
     """
 
     def __init__(
@@ -145,7 +146,7 @@ class Archive:
                 yield piece
 
     def sample(self, most_rows: int) -> Recording:
-        """All of it or, if that is too much, runs of rows spread evenly through it."""
+        """All the readings or, if they are too many, runs of rows spread evenly through them."""
         rows = sum(len(piece.times) for piece in self.pieces())
         period, run = -(-rows // _MOST_RUNS_SAMPLED), max(most_rows // _MOST_RUNS_SAMPLED, 1)
         parts, done, held = [], 0, np.full(len(self._statuses), np.nan)
@@ -159,7 +160,7 @@ class Archive:
 def _resampled(
     pieces: Iterator[tuple[Ints, Floats]], interval: float
 ) -> Iterator[tuple[Ints, Floats]]:
-    """Each meter's latest value, at every whole interval."""
+    """Each meter's latest value at every whole interval, for an export that holds only changes."""
     last, due = None, 0
     for times, values in pieces:
         if last is None:

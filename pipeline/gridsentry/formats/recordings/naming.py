@@ -23,7 +23,7 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 class Naming:
-    """A channel goes by a meter's id or alias, whatever its letter case and spacing."""
+    """Finds a channel's meter, by id or alias, whatever its letter case and spacing."""
 
     def __init__(self, meters: Sequence[Meter], network: Network) -> None:
         self.meters, self._network = meters, network

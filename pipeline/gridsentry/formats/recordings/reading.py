@@ -16,7 +16,7 @@ TimeUnit = Literal["s", "ms", "us", "ns", "days"]
 
 
 class ReadOptions(Options):
-    """Each settles something that a file leaves open, and has a flag of the same name."""
+    """The [recordings] settings. Each settles what a file leaves open, and has a flag too."""
 
     timezone: str | None = Field(
         default=None, description="Of times that name none. Unset: UTC.", examples=["Europe/Berlin"]
@@ -58,7 +58,10 @@ class ReadOptions(Options):
 
 @dataclass
 class Tally:
-    """`skipped` counts what was not used, by what it was. `notes` gives the particulars."""
+    """The account of what was read from recordings.
+
+    `skipped` counts what was not used, by what it was. `notes` gives the particulars.
+    """
 
     rows: int = 0
     readings: int = 0

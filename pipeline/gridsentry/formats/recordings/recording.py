@@ -17,7 +17,10 @@ from gridsentry.times import format_time
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`values` is (times, a site's meters) with NaN for no reading, and the times rise."""
+    """A site's readings in memory.
+
+    `values` is (times, a site's meters) with NaN for no reading, and the times rise.
+    """
 
     times: Ints
     values: Floats
@@ -42,9 +45,9 @@ class Recording:
         return Recording(self.times[rows], self.values[rows])
 
     def rows(self, kept: Mask, statuses: Ints, held: Floats | None = None) -> "Recording":
-        """A status that is stated in a row left out goes into the next one kept.
+        """The rows marked in `kept`. A status stated in a dropped row goes into the next one kept.
 
-        `held` carries those columns' last values from one piece to the next.
+        `held` carries the status columns' last values from one piece to the next.
         """
         held = np.full(len(statuses), np.nan) if held is None else held
         filled = forward_filled(np.vstack([held, self.values[:, statuses]]))

@@ -27,7 +27,9 @@ class _Stored:
 
 @dataclass(frozen=True, eq=False)
 class _Run:
-    """`times` rise strictly. A wide run has a row of `values` for each, in the order of `columns`.
+    """Readings in time order, held in the scratch file.
+
+    `times` rise strictly. A wide run has a row of `values` for each, in the order of `columns`.
 
     A long run has `counts[k]` values for time k, each with its own entry in `meters`.
     """
@@ -43,6 +45,8 @@ class _Run:
 
 
 class Runs:
+    """An external merge sort: takes readings in any order, and gives them back by time."""
+
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
         self._runs: list[_Run] = []

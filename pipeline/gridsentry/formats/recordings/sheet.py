@@ -7,7 +7,9 @@ from gridsentry.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """`values` is (times, names), with NaN for no reading. A unit is empty where none is stated.
+    """A piece of a recording, in the file's own names and units.
+
+    `values` is (times, names), with NaN for no reading. A unit is empty where none is stated.
 
     With `channel`, the sheet is long: `values` has one column, and each row is for the name at
     that position. Times may come in any order.

@@ -27,7 +27,7 @@ _RECORDING_SUFFIXES = {
 
 
 def expand(sources: Sequence[Source], tally: Tally) -> list[Source]:
-    """With each folder replaced by the recordings below it."""
+    """The paths, with each folder replaced by the recordings below it."""
     found: list[Source] = []
     for source in sources:
         if not (isinstance(source, Path) and source.is_dir()):

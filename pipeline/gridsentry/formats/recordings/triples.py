@@ -41,7 +41,7 @@ def named_triple(waves: Waveforms, listed: str) -> Triple:
 
 
 def find_triples(waves: Waveforms) -> list[Triple]:
-    """By their names, else their phase fields, else by being three waves that sum to nothing."""
+    """Find three-phase sets: by name, else by phase field, else as three waves that sum to zero."""
     keys = [_NUMBERING.sub("", name_key(name)) for name in waves.names]
     units = list(enumerate(map(name_key, waves.units)))
     voltages = [at for at, unit in units if _VOLTS.fullmatch(unit)]

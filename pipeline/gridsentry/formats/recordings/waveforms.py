@@ -16,7 +16,10 @@ from gridsentry.formats.text.tables import told_apart
 
 @dataclass(frozen=True, eq=False)
 class Waveforms:
-    """`values` is (times, channels), and the times rise. `frequency` is nominal, or 0."""
+    """A file's sampled channels.
+
+    `values` is (times, channels), and the times rise. `frequency` is nominal, or 0.
+    """
 
     times: Ints
     values: Floats

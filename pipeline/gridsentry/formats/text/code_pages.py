@@ -3,7 +3,7 @@
 import codecs
 import re
 
-# What Windows writes, by locale. Each covers its elder: Latin-1, GBK, Shift JIS, EUC-KR.
+# What Windows writes, by locale. Each extends an older one: Latin-1, GBK, Shift JIS, EUC-KR.
 _ALPHABETS = ("cp1252", "cp1251", "cp1250", "cp1253")
 _CODE_PAGES = (*_ALPHABETS, "gb18030", "cp932", "cp949", "big5")
 _SAMPLE_BYTES = 2**18
@@ -13,7 +13,7 @@ _BETWEEN_NAMES = re.compile(rb"[\0-\x1f,;\"=]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # Signs that people put in names. Any other one hints at the wrong code page.
 _USUAL_SIGNS = "\xa0°±²³·\xd7€£§©®№«»„“”\u2018\u2019\u2013—…½"
-# The everyday characters of each East Asian page are those of its elder.
+# The everyday characters of each East Asian page are those of the older one that it extends.
 _EVERYDAY = {"gb18030": "gb2312", "cp932": "shift_jis", "cp949": "euc_kr", "big5": "big5"}
 _UNLIKELY = {
     **dict.fromkeys(

@@ -19,7 +19,10 @@ _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*')
 
 @dataclass(frozen=True)
 class Table:
-    """`body` is the text below the header, and starts at line `first_line` of the file."""
+    """A delimited text file whose separator and header have been found.
+
+    `body` is the text below the header, and starts at line `first_line` of the file.
+    """
 
     path: str
     separator: str
@@ -51,17 +54,17 @@ def tidy(cell: str) -> str:
 
 
 def guarded(text: str) -> str:
-    """As a cell that stays text in a spreadsheet. `tidy` undoes it."""
+    """The text as a cell that a spreadsheet will not take for a formula. `tidy` undoes it."""
     return f"'{text}" if text.startswith(_UNSAFE_STARTS) else text
 
 
 def name_key(name: str) -> str:
-    """Names match whatever their letter case and spacing."""
+    """The form in which names are compared, so that letter case and spacing do not matter."""
     return " ".join(tidy(name).casefold().split())
 
 
 def told_apart(names: list[str]) -> list[str]:
-    """The second of a name gets " #2"."""
+    """The names made unique: the second of a name gets " #2", and so on."""
     seen, distinct = Counter[str](), []
     for name in names:
         seen[key := name_key(name)] += 1
@@ -74,7 +77,7 @@ def column_key(name: str) -> str:
 
 
 def parse_number(text: str) -> float:
-    """With a decimal point or comma. Raises ValueError."""
+    """A number written with a decimal point or comma. Raises ValueError for anything else."""
     if "_" in text:
         raise ValueError(text)
     return float(unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace(",", "."))

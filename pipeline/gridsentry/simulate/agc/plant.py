@@ -26,7 +26,9 @@ class Step:
 
 
 class Plant:
-    """The state, in per unit: frequencies, set-points, tie flows, governors, turbines and loads.
+    """The linear model of the control areas and their tie-lines.
+
+    The state, in per unit: frequencies, set-points, tie flows, governors, turbines and loads.
 
     The first `signals` states are telemetered.
     """

@@ -26,7 +26,9 @@ _MOST_VALUES = 2e8
 
 @dataclass(frozen=True, eq=False)
 class AgcSimulation(Simulation):
-    """`true` is what honest, noiseless meters would have read in the attacked recording.
+    """A played AGC scenario.
+
+    `true` is what honest, noiseless meters would have read in the attacked recording.
 
     A reading is `level + base * deviation`, with the deviation in per unit.
     """
@@ -68,8 +70,8 @@ def simulate(scenario: AgcScenario) -> AgcSimulation:
 
     scans, names = clock[:-1:per_scan], [area.name for area in scenario.areas]
     gains, offsets = attacker.at(scans, scans)
-    twins = true[:, [names.index(name) for name in scenario.second_source]]
-    values = level + base * np.hstack([true * (1 + gains) + offsets, twins])
+    second_sources = true[:, [names.index(name) for name in scenario.second_source]]
+    values = level + base * np.hstack([true * (1 + gains) + offsets, second_sources])
     errors = scenario.errors
     values += np.where(is_f, errors.hz, errors.mw) * noise.standard_normal(values.shape)
     if errors.dropout:
@@ -86,7 +88,7 @@ def simulate(scenario: AgcScenario) -> AgcSimulation:
         pace=scenario.interval,
         delays=None,
         plant=plant,
-        true=level + base * np.hstack([true, twins])[before:],
+        true=level + base * np.hstack([true, second_sources])[before:],
         level=level,
         base=base,
     )
@@ -103,7 +105,8 @@ def _meters(scenario: AgcScenario) -> list[Meter]:
     for tie in scenario.ties:
         name = f"PTIE {tie.area}-{tie.to_area}"
         circuits[name] += 1
-        name += f"/{circuits[name]}" * (circuits[name] > 1)
+        if circuits[name] > 1:
+            name += f"/{circuits[name]}"
         meters.append(off_grid_meter(name, "ptie", tie.area, to_area=tie.to_area))
     return meters + [
         off_grid_meter(f"F {area} PMU", "f", area, device=f"PMU {area}")
@@ -116,6 +119,8 @@ def _during(entry: Attack | Event, clock: Ints) -> slice:
 
 
 class _Attacker:
+    """Turns a scenario's attacks into a gain and an offset on each signal."""
+
     def __init__(self, attacks: list[Attack], meters: list[Meter], base: Floats) -> None:
         self._attacks, self._base = attacks, base
         self._column = {meter.id: column for column, meter in enumerate(meters)}

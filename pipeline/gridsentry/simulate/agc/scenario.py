@@ -10,7 +10,10 @@ from gridsentry.site.settings import Name
 
 
 class Area(Options):
-    """In per unit and seconds. `set_point_mw` is the level about which its set-point moves."""
+    """A control area.
+
+    In per unit and seconds. `set_point_mw` is the level about which its set-point moves.
+    """
 
     name: Name
     inertia: float = Field(default=5.0, gt=0)
@@ -29,7 +32,7 @@ class Area(Options):
 
 
 class Tie(Options):
-    """Its flow is out of `area`. `stiffness` is the synchronising coefficient."""
+    """A tie-line. Its flow is out of `area`. `stiffness` is the synchronising coefficient."""
 
     area: Name
     to_area: Name
@@ -63,7 +66,9 @@ BENCHMARKS = {
 
 
 class Attack(Options):
-    """`size` is in the meters' unit: a pulse's offset, or a ramp's growth in a second.
+    """An attack on AGC signals.
+
+    `size` is in the meters' unit: a pulse's offset, or a ramp's growth in a second.
 
     For "ace-scaling" it is the factor that the deviations of `meters` reach at the attack's end.
     """
@@ -97,7 +102,9 @@ class Errors(Options):
 
 
 class AgcScenario(BaseScenario):
-    """`area` and `tie` take the place of the benchmark `system`.
+    """A scenario of frequency control.
+
+    `area` and `tie` take the place of the benchmark `system`.
 
     The areas in `second_source` have another frequency meter, which the control does not read.
     """

@@ -22,7 +22,7 @@ _KINDS_ATTACKED = {"time-shift": ANGLES, "wrong-status": ("status",), "wrong-pos
 
 
 class Attacker:
-    """Changes a recording in place. `grid` is the true grid at each of its times."""
+    """Falsifies a recording in place. `grid` is the true grid at each of its times."""
 
     def __init__(self, player: Player, recording: Recording, grid: TrueGrid) -> None:
         self._scenario, self._site, self._gauges = player.scenario, player.site, player.gauges

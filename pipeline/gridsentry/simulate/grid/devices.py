@@ -109,7 +109,9 @@ def schedule(
 
 
 class Instruments:
-    """Each meter has its own gain and true noise, which stay the same from call to call.
+    """Turns true values into readings, with the errors of real meters.
+
+    Each meter has its own gain and true noise, which stay the same from call to call.
 
     An RTU repeats a value until its reading has moved from it by the deadband.
     """

@@ -54,7 +54,9 @@ def _lists_ratio(case: Network, branch: int) -> bool:
 
 
 class Gauges:
-    """Values are per unit. Buses beyond the case's are the sections of split buses.
+    """Computes what each meter should read from the true voltages.
+
+    Values are per unit. Buses beyond the case's are the sections of split buses.
 
     A section has its bus's number. Flow meters go with their branches, an injection meter reads
     the sum over the sections, and a voltage meter stays on the first.

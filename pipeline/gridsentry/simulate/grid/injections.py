@@ -29,7 +29,10 @@ def daily_shape(times: Ints, swing: float) -> Floats:
 
 
 class Injections:
-    """Generators follow the load. `scans` is all the scenario's times, in any pieces."""
+    """Each bus's load and generation over time.
+
+    Generators follow the load. `scans` is all the scenario's times, in any pieces.
+    """
 
     def __init__(
         self,

@@ -13,7 +13,10 @@ from gridsentry.times import DAY
 
 
 class LoadSeries:
-    """A series repeats, by whole days, before its start and after its end."""
+    """A recorded load series, for the simulated loads to follow.
+
+    A series repeats, by whole days, before its start and after its end.
+    """
 
     def __init__(self, files: Sequence[str], scans: Iterable[Ints]) -> None:
         self._channels = [channel for file in files for channel in _channels(file)]

@@ -26,7 +26,10 @@ _MOST_READINGS_A_PIECE = 4e6
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """`reads` is (times, devices). `sampled` is what each meter is given, per unit."""
+    """A stretch of the true grid, before any instrument has read it.
+
+    `reads` is (times, devices). `sampled` is what each meter is given, per unit.
+    """
 
     times: Ints
     reads: Mask

@@ -18,14 +18,14 @@ _MOST_READINGS = 2e8
 
 @dataclass(frozen=True, eq=False)
 class GridSimulation(Simulation):
-    """`grid` covers the history and then the attacked recording."""
+    """A played grid scenario. `grid` covers the history and then the attacked recording."""
 
     grid: TrueGrid
     instruments: Instruments
 
 
 def simulate(scenario: Scenario) -> GridSimulation:
-    """All in memory. A `Player` gives longer runs piece by piece."""
+    """Play a scenario all in memory. A `Player` gives longer runs piece by piece."""
     player = Player(scenario, _MOST_READINGS)
     site, errors = player.site, scenario.errors
     instruments = player.instruments()

@@ -65,7 +65,10 @@ def _check_needs(entry: "Attack | Event", optional: tuple[str, ...]) -> None:
 
 
 class Attack(Options):
-    """A stealthy attack grows over `rise`, and rests on line data that is wrong by `line_error`."""
+    """An attack on a grid's readings.
+
+    A stealthy attack grows over `rise`, and rests on line data that is wrong by `line_error`.
+    """
 
     kind: AttackKind
     start: Duration
@@ -119,7 +122,10 @@ class Event(Options):
 
 
 class Rtus(Options):
-    """With `fastest`, each RTU has its own interval from that up. `keep` is the share of meters."""
+    """A scenario's RTUs.
+
+    With `fastest`, each RTU has its own interval from that up. `keep` is the share of meters.
+    """
 
     interval: PositiveDuration = written_as("2s")
     fastest: PositiveDuration | None = None
@@ -129,13 +135,18 @@ class Rtus(Options):
 
 
 class Pmus(Options):
+    """A scenario's PMUs."""
+
     buses: list[int] = Field(default=[])
     interval: PositiveDuration = written_as("1/30s")
     off_nominal_hz: float = 0.02
 
 
 class Load(Options):
-    """Shares of the case's load. The peak, daily or of the `series`, is the case's own."""
+    """How the load moves.
+
+    Shares of the case's load. The peak, daily or of the `series`, is the case's own.
+    """
 
     swing: float = Field(default=0.25, ge=0, lt=1)
     wander: float = Field(default=0.005, ge=0, le=0.2)
@@ -144,7 +155,10 @@ class Load(Options):
 
 
 class Errors(Options):
-    """Standard deviations and shares. `sigma` is how far the true noise may be from the stated."""
+    """How the meters and the line data err.
+
+    Standard deviations and shares. `sigma` is how far the true noise may be from the stated.
+    """
 
     line: float = Field(default=0.02, ge=0, le=0.2)
     gain: float = Field(default=0.003, ge=0, le=0.2)
@@ -158,7 +172,10 @@ class Errors(Options):
 
 
 class Scenario(BaseScenario):
-    """`gap` is the time from the end of the history to `start`, which is not simulated."""
+    """A scenario on a grid case.
+
+    `gap` is the time from the end of the history to `start`, which is not simulated.
+    """
 
     case: str
     gap: Duration = written_as("0s")

@@ -33,7 +33,9 @@ class _Placed:
 
 
 class Switching:
-    """An *epoch* is a stretch of time in which nothing switches. They are numbered in order.
+    """Gives the true network at any time.
+
+    An *epoch* is a stretch of time in which nothing switches. They are numbered in order.
 
     `built` is the network with its true line data, and with a spare bus for each split to come.
     """

@@ -28,7 +28,9 @@ _RATED_MOMENTS, _RATING_MARGIN, _LEAST_RATING = 100, 1.1, 0.3
 
 @dataclass(frozen=True, eq=False)
 class TrueGrid:
-    """`voltage` is (times, buses), 0 where dead. `network` is the grid as it was built.
+    """The grid's real topology and state over a stretch of time.
+
+    `voltage` is (times, buses), 0 where dead. `network` is the grid as it was built.
 
     At each time, the network is the one of `networks` that `network_of` gives.
     """
@@ -111,7 +113,7 @@ class RunningGrid:
         self._time, self._currents = NEVER, np.zeros(case.branch_count)
 
     def advance(self, times: Ints) -> TrueGrid:
-        """All angles rotate off nominal frequency."""
+        """Solve the grid at the next times. Off nominal frequency, all angles rotate."""
         scenario, switching, conductors = self._scenario, self._switching, self._conductors
         injections, epochs = self._net_injections(times), switching.epochs(times)
         step = math.ceil(min(_THERMAL_SCANS * scenario.pace, _THERMAL_STEP))

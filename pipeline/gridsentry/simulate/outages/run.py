@@ -30,7 +30,10 @@ _MOST_DRAWS = 200
 
 @dataclass(frozen=True, eq=False)
 class OutageSimulation(Simulation):
-    """`sensors` are bus positions. Where they are random, so is any first few of them."""
+    """A played outage scenario.
+
+    `sensors` are bus positions. Where they are random, so is any first few of them.
+    """
 
     sensors: list[int]
 

@@ -18,7 +18,10 @@ class Opening(Options):
 
 
 class Loads(Options):
-    """Shares of the case's load: a daily sinusoid and white noise for all, and each bus's AR(1)."""
+    """How the loads move.
+
+    Shares of the case's load: a daily sinusoid and white noise for all, and each bus's AR(1).
+    """
 
     swing: float = Field(default=0.03, ge=0, le=0.5)
     shared: float = Field(default=0.009, ge=0, le=0.1)
@@ -27,12 +30,16 @@ class Loads(Options):
 
 
 class Noise(Options):
+    """The readings' noise: a `share` of each value, and a fixed part in MW."""
+
     share: float = Field(default=0.002, ge=0, le=0.2)
     mw: float = Field(default=0.01, ge=0)
 
 
 class OutageScenario(BaseScenario):
-    """`sensors` is their buses, or a number of random ones.
+    """A scenario of known switching and unreported outages.
+
+    `sensors` is their buses, or a number of random ones.
 
     Beside each `opening`, the duration is cut into `topologies` even parts that each have a random
     line known to be open, and `outages` random lines are lost for a scan each.

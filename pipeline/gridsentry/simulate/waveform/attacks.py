@@ -20,7 +20,7 @@ _ALPHA_BETA_TO_PHASES = np.array([[1, -0.5, -0.5], [0, np.sqrt(0.75), -np.sqrt(0
 
 
 class Attack(Options):
-    """With no `device`, it is on the first."""
+    """An attack on one device's samples. With no `device`, it is on the first."""
 
     kind: Kind
     start: Duration

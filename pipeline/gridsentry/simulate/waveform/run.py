@@ -19,7 +19,10 @@ _MOST_READINGS = 5e7
 
 
 class WaveformScenario(BaseScenario):
-    """Each device sends its samples in blocks that are `block` long."""
+    """A scenario of sampled three-phase voltages.
+
+    Each device sends its samples in blocks that are `block` long.
+    """
 
     family: str = "waveform"
     devices: list[str] = Field(default=["Bus 1"], min_length=1)

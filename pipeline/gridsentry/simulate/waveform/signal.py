@@ -16,7 +16,9 @@ _PHASE_ANGLES = np.array([0, -2, 2]) * np.pi / 3
 
 
 class Voltage(Options):
-    """`harmonics` (in all), `unbalance` and `noise` are shares of the `peak`.
+    """The voltage that the devices sample.
+
+    `harmonics` (in all), `unbalance` and `noise` are shares of the `peak`.
 
     The frequency moves at `drift` Hz a second, up to `swing` Hz above the nominal and back.
     `correlation` is that of one sample's noise with the next.
@@ -36,7 +38,10 @@ class Voltage(Options):
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """`values` and the true fundamental `phasors` are (times, 3), in shares of the peak."""
+    """A sampled voltage, with the truth about it.
+
+    `values` and the true fundamental `phasors` are (times, 3), in shares of the peak.
+    """
 
     times: Ints
     values: Floats

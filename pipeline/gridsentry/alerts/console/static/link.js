@@ -4,7 +4,7 @@ import { byId, say } from "./dom.js";
 
 const RETRY_MS = 1500;
 const SILENCE_MS = 8000;
-const PATIENCE_MS = 30000;
+const TIMEOUT_MS = 30000;
 
 /** With a body it posts. A refusal is thrown, with the server's words and `status`. */
 export async function ask(path, body) {
@@ -13,7 +13,7 @@ export async function ask(path, body) {
     headers: { "Content-Type": "application/json" },
     body: JSON.stringify(body),
   };
-  const response = await fetch(path, { ...post, signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => {
+  const response = await fetch(path, { ...post, signal: AbortSignal.timeout(TIMEOUT_MS) }).catch(() => {
     throw new Error("The console's server does not answer.");
   });
   if (!response.ok) throw Object.assign(new Error(await response.text()), { status: response.status });

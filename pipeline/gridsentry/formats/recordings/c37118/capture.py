@@ -23,7 +23,7 @@ _SUFFIXES = (".pcap", ".pcapng")
 
 
 def is_capture(path: Path) -> bool:
-    """By its contents or, so that a damaged one gets the right message, by its suffix."""
+    """True for a capture, by its contents or its suffix, so a damaged one gets the right error."""
     try:
         with path.open("rb") as file:
             start = file.read(_PIECE_BYTES)
@@ -62,7 +62,7 @@ def describe_losses(losses: Counter[str]) -> list[str]:
 
 
 class _Flow:
-    """The frames on one route. Other protocols share a capture, and their bytes are no loss."""
+    """The frames on one route. Bytes of other protocols in a capture do not count as losses."""
 
     def __init__(self) -> None:
         self._losses, self._has_frames = Counter[str](), False

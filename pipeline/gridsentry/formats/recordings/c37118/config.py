@@ -20,7 +20,10 @@ _PLACE_AND_FILTER = ">fffcii"
 
 @dataclass(frozen=True)
 class Phasor:
-    """A reading is what was sent, times `scale`, turned back by `shift` radians."""
+    """A phasor channel of a PMU.
+
+    A reading is what was sent, times `scale`, turned back by `shift` radians.
+    """
 
     name: str
     is_current: bool = False
@@ -30,6 +33,8 @@ class Phasor:
 
 @dataclass(frozen=True)
 class Analogue:
+    """An analogue channel of a PMU, with the scale and offset of its values."""
+
     name: str
     scale: float = 1.0
     offset: float = 0.0
@@ -37,7 +42,10 @@ class Analogue:
 
 @dataclass(frozen=True)
 class Pmu:
-    """`form` is the FORMAT word. `digitals` has 16 names for each word, lowest bit first."""
+    """One PMU's part of a configuration.
+
+    `form` is the FORMAT word. `digitals` has 16 names for each word, lowest bit first.
+    """
 
     station: str
     id: int
@@ -50,7 +58,10 @@ class Pmu:
 
 @dataclass(frozen=True)
 class Config:
-    """`rate` is frames a second or, when negative, seconds a frame."""
+    """What a stream's data frames hold, and how often they come.
+
+    `rate` is frames a second or, when negative, seconds a frame.
+    """
 
     pmus: tuple[Pmu, ...]
     rate: int
@@ -62,6 +73,8 @@ class Config:
 
 
 class _Fields:
+    """A cursor over a configuration frame's body. `third` is true for a CFG-3 frame."""
+
     def __init__(self, body: bytes, third: bool) -> None:
         self._body, self._at, self.third, self.channels = body, 0, third, 0
 
@@ -105,7 +118,7 @@ def _parse_pmu(fields: _Fields) -> Pmu:
         for count in (phasor_count, analogue_count, 16 * words)
     )
     phasors = tuple(_parse_phasor(fields, name, form) for name in phasor_names)
-    # Before the third kind, the standard leaves the meaning of an analogue's factor to the user.
+    # Before CFG-3, the standard leaves the meaning of an analogue's factor to the user.
     scaling = ">ff" if fields.third else "4x"
     analogues = tuple(Analogue(name, *fields.take(scaling)) for name in analogue_names)
     fields.take(f"{4 * words}x")

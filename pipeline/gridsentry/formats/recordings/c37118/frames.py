@@ -17,6 +17,8 @@ _MOST_FALSE_STARTS = 16
 
 
 class Kind(IntEnum):
+    """The type of a frame, as its SYNC word gives it."""
+
     DATA = 0
     HEADER = 1
     CONFIG_1 = 2
@@ -26,6 +28,8 @@ class Kind(IntEnum):
 
 
 class Request(IntEnum):
+    """What a command frame asks of a PMU."""
+
     STOP = 1
     START = 2
     HEADER = 3
@@ -36,7 +40,10 @@ class Request(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Frame:
-    """`fraction` counts in the stream's time base, and `quality` is the time-quality byte."""
+    """One C37.118 frame of any kind, with its body not yet parsed.
+
+    `fraction` counts in the stream's time base, and `quality` is the time-quality byte.
+    """
 
     kind: Kind
     stream: int
@@ -53,7 +60,7 @@ class Frame:
 
 
 class Splitter:
-    """Gives the sound frames in bytes that come in any pieces, and counts the rest in `losses`."""
+    """Finds the valid frames in a byte stream, however it is cut. `losses` counts the rest."""
 
     def __init__(self, losses: Counter[str]) -> None:
         self._losses, self._rest, self._false_starts = losses, b"", 0

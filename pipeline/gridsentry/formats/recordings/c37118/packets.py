@@ -22,6 +22,8 @@ _WINDOW = 2**24
 
 
 class Route(NamedTuple):
+    """One direction of a TCP connection or a UDP flow."""
+
     host: bytes
     port: int
     to_host: bytes
@@ -31,6 +33,8 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Segment:
+    """The payload of a TCP segment or a UDP datagram. `opens` is TCP's SYN flag."""
+
     route: Route
     data: bytes
     sequence: int = 0
@@ -64,7 +68,7 @@ class Unwrapper:
 
     def _ipv4(self, packet: bytes) -> Segment | None:
         first, size, name, place, protocol, hosts = struct.unpack_from(">BxH2sHxB2x8s", packet)
-        # A card that cuts up segments itself leaves the size at zero.
+        # With TCP segmentation offload, the captured size field is zero.
         data = packet[4 * (first & 0xF) : size or None]
         if place & 0x3FFF:
             data = self._join(hosts + name, 8 * (place & 0x1FFF), data, bool(place & 0x2000))
@@ -136,13 +140,13 @@ class Reorderer:
     def close(self) -> list[bytes | None]:
         return [*self._release(0), None]
 
-    def _release(self, patience: int) -> list[bytes | None]:
+    def _release(self, most_waiting: int) -> list[bytes | None]:
         pieces: list[bytes | None] = []
         while self._early and self._next is not None:
             first = min(self._early)
             if first > self._next:
                 waiting = sum(map(len, self._early.values()))
-                if len(self._early) <= patience and waiting <= _MOST_EARLY_BYTES:
+                if len(self._early) <= most_waiting and waiting <= _MOST_EARLY_BYTES:
                     break
                 pieces.append(None)
                 self._next = first

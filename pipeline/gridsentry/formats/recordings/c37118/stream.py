@@ -16,7 +16,9 @@ _FRAME_BYTES = 200
 
 
 class Stream:
-    """Data frames that cannot be read yet are held for the next configuration.
+    """Turns one stream's frames into sheets of readings.
+
+    Data frames that cannot be read yet are held for the next configuration.
 
     If the caller `can_ask` for one, so are the frames after a change of the flag that announces
     a new configuration: the 2005 standard raises it at the change, and that of 2011 lowers it.
@@ -38,7 +40,7 @@ class Stream:
         """Gives the sheets that this frame completes. `flush` gives the rest."""
         if frame.kind == Kind.DATA:
             return self._take_data(frame)
-        # The first kind lists what a PMU could send, which may be more than it does.
+        # A CFG-1 frame lists what a PMU could send, which may be more than it does.
         is_config = frame.kind in (Kind.CONFIG_2, Kind.CONFIG_3)
         if not is_config and not (frame.kind == Kind.CONFIG_1 and not self.has_own_config):
             return []

@@ -30,6 +30,8 @@ class Channel:
 
 @dataclass(frozen=True)
 class StatusChannel:
+    """A digital channel, whose values are 0 or 1."""
+
     name: str
     phase: str
     circuit: str

@@ -13,6 +13,8 @@ BINARY_TYPES = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 
 @dataclass(frozen=True)
 class Config:
+    """What a record's configuration says of its channels, its sampling and its data file."""
+
     station: str
     device: str
     revision: int

@@ -17,6 +17,8 @@ _OFFSET = re.compile(r"(?:utc|gmt)?([+-]?)(0?\d|1[0-4])(?:[h:]([0-5]\d)?)?")
 
 @dataclass(frozen=True)
 class Moment:
+    """A date and time of a configuration, and how many decimals its seconds were written with."""
+
     # Microseconds since 1970 on the recorder's clock.
     time: int
     decimals: int
@@ -42,7 +44,7 @@ def parse_moment(lines: Lines, what: str, month_first: bool, notes: list[str]) -
                 if swapped:
                     notes.append(f"{lines.place}: day and month were swapped to make a real date.")
                 elif len(match[1] + match[3]) <= 4 and not month_first:
-                    # Two-digit years belong to 1991, whose order is the other one.
+                    # Two-digit years belong to the 1991 revision, which writes the month first.
                     notes.append(f"{lines.place}: {written!r} was read as day, month, year.")
                 return Moment(time, len(fraction))
     raise lines.expected(f"{what} as {'mm/dd' if month_first else 'dd/mm'}/yyyy,hh:mm:ss", written)

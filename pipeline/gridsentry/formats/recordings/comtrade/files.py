@@ -19,6 +19,8 @@ _SECTION = re.compile(
 
 @dataclass(frozen=True)
 class Data:
+    """The bytes of a record's samples, and where they stand, for messages."""
+
     content: bytes
     path: Path
     first_line: int = 1

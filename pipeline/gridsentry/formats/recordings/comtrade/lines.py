@@ -9,6 +9,8 @@ MOST_LINE_LENGTH = 4096
 
 
 class Lines:
+    """Reads a configuration line by line, and raises errors that name the file and the line."""
+
     def __init__(self, text: str, path: Path, first_line: int = 1) -> None:
         self.path = path
         self.number = first_line
@@ -67,7 +69,7 @@ class Lines:
 
 
 def number_in(field: str) -> float:
-    """NaN where there is none."""
+    """The number that the text spells, or NaN."""
     try:
         return float(field)
     except ValueError:

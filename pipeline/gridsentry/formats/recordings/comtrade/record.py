@@ -22,6 +22,8 @@ Side = Literal["primary", "secondary"]
 
 @dataclass(frozen=True, eq=False)
 class Comtrade:
+    """A COMTRADE record (IEEE C37.111) as it was read: its channels, times and scaled values."""
+
     station: str
     device: str
     revision: int
@@ -111,7 +113,7 @@ def _on_side(channels: list[Channel], side: Side, path: Path, notes: list[str]) 
 
 
 def _scale(values: Floats, channels: list[Channel], path: Path, notes: list[str]) -> Floats:
-    """In place, since a record can be large."""
+    """Scale the stored numbers to values, in place, since a record can be large."""
     with np.errstate(over="ignore", invalid="ignore"):
         values *= [channel.gain for channel in channels]
         values += [channel.offset for channel in channels]

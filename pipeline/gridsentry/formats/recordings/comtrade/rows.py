@@ -11,7 +11,10 @@ MOST_VALUES = 2**27
 
 @dataclass(frozen=True)
 class Rows:
-    """NaN stands for a blank field, and for the format's code for a missing value."""
+    """A data file's columns, as stored.
+
+    NaN stands for a blank field, and for the format's code for a missing value.
+    """
 
     numbers: Floats
     stamps: Floats

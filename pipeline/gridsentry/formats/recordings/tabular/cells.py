@@ -35,7 +35,9 @@ _STARTS_AS_DATA = re.compile(r"[-+]?[.,]?\d")
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """`frame` has a column for each of `header`, by position, and `where` names its index.
+    """A batch of a table's rows, not yet interpreted.
+
+    `frame` has a column for each of `header`, by position, and `where` names its index.
 
     `decimal` is "point" or "comma", or None where the file has not shown which.
     """

@@ -69,7 +69,7 @@ def _cell_text(cell: object) -> str:
         return " ".join(str(cell).splitlines())
     text = str(cell).removesuffix(".0")
     # Where the decimal mark is a comma, 1.045 would be read as thousands, and 1.0450 is not.
-    return text + "0" * (text[-4:-3] == ".")
+    return f"{text}0" if text[-4:-3] == "." else text
 
 
 def as_text(rows: Iterable[Iterable[object]]) -> str:

@@ -39,7 +39,7 @@ _COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)(?:[t ]?(\d\d):?(\d\d):?(\d\d)?)?")
 
 
 class Stamp(NamedTuple):
-    """`time` is in UTC if `zoned`, and otherwise on the writer's own clock."""
+    """A parsed time: in UTC if `zoned`, and otherwise on the writer's own clock."""
 
     time: int
     zoned: bool
@@ -66,7 +66,7 @@ def order_shown(text: str) -> str | None:
 
 
 def parse_stamp(text: str, order: str | None) -> Stamp | None:
-    """None for what is no time."""
+    """The time that the text spells, or None if it is not a time."""
     match = _match(text)
     if match is None or (match["zone"] and match["zone"] not in _ZONES):
         return None

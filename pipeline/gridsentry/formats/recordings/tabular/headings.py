@@ -35,6 +35,6 @@ def first_of(names: Sequence[str], header: Sequence[str]) -> int | None:
 
 
 def name_and_value(header: Sequence[str]) -> tuple[int, int] | None:
-    """Those columns, if this is the header of a long table."""
+    """The columns of names and of values, if this is the header of a long table."""
     name, value = first_of(_IDS, header), first_of(_VALUES, header)
     return None if name is None or value is None else (name, value)

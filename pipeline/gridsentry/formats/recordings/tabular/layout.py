@@ -17,7 +17,9 @@ _PERIODS = (24, 48, 96, 288, 1440)
 
 @dataclass(frozen=True)
 class Layout:
-    """Columns by position. `time` has one, or a date and a time of day, or year, month and so on.
+    """What each of a table's columns is for.
+
+    Columns by position. `time` has one, or a date and a time of day, or year, month and so on.
 
     A long table has `name` and `value`. With `day_rows`, a row is a day and a column a period.
     """

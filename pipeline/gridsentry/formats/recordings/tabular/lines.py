@@ -15,7 +15,7 @@ _PIECE_BYTES = 2**24
 
 
 def pieces(member: Member, encoding: str | None, notes: list[str]) -> Iterator[tuple[int, bytes]]:
-    """Each with the number of its first line."""
+    """The text in pieces of whole lines, each with the number of its first line."""
     line, rest = 1, b""
     with member.open() as read:
         data = read(_PIECE_BYTES)
@@ -52,7 +52,7 @@ def count_lines(piece: bytes) -> int:
 
 
 def _last_line_end(data: bytes) -> int:
-    """Not one inside quotes, nor between a carriage return and its line feed."""
+    """The last place to cut: never inside quotes, nor between a carriage return and a line feed."""
     end = len(data) - 1
     quotes = data.count(b'"', 0, end) if b'"' in data else 0
     for _ in range(1000):

@@ -34,18 +34,18 @@ _SHOWS = {
 
 def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
     """What a sample of cells shows. None when its only commas might group thousands."""
-    votes, doubtful = dict.fromkeys(_SHOWS, 0), ""
+    votes, ambiguous = dict.fromkeys(_SHOWS, 0), ""
     for cell in cells:
         if _EITHER.fullmatch(cell):
-            doubtful += cell[-4]
+            ambiguous += cell[-4]
         else:
             for mark, pattern in _SHOWS.items():
                 votes[mark] += bool(pattern.fullmatch(cell))
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    if "," in doubtful:
-        return "comma" if separator == ";" and "." not in doubtful else None
-    return "point" if doubtful or separator == "," else None
+    if "," in ambiguous:
+        return "comma" if separator == ";" and "." not in ambiguous else None
+    return "point" if ambiguous or separator == "," else None
 
 
 def numbers(

@@ -21,7 +21,9 @@ _ZERO, _MINUS, _PLUS, _QUOTE, _E, _SPACE, _NEWLINE = b'0-+"e \n'
 
 
 class _Table(NamedTuple):
-    """Each different label is kept once, as its row of `spans`: where it starts and stops.
+    """The arrays that the compiled parser fills.
+
+    Each different label is kept once, as its row of `spans`: where it starts and stops.
 
     slots: a hash table of one more than those rows' numbers, with 0 for a free slot.
     """
@@ -89,7 +91,7 @@ def _labels(
 
 @compiled_in_place
 def _find_labels(text: Bytes, separator: int, point: int, is_label: Mask) -> None:
-    """By the first row."""
+    """Mark the columns that hold text and not numbers, going by the first row."""
     start = 0
     for column in range(len(is_label)):
         stop = start

@@ -55,8 +55,8 @@ def table_sheets(
             continue
         try:
             sheet = reader.sheet(cells)
-        except UnknownOrderError as doubt:
-            order = _date_order(batches(Tally()), label, str(doubt))
+        except UnknownOrderError as ambiguity:
+            order = _date_order(batches(Tally()), label, str(ambiguity))
             reader.stamps = Stamps(label, options.model_copy(update={"date_order": order}), tally)
             sheet = reader.sheet(cells)
         if len(sheet.times):
@@ -79,6 +79,8 @@ def _date_order(batches: Iterator[Cells], label: str, example: str) -> str:
 
 
 class _Reader:
+    """Turns one table's batches of cells into sheets, once its layout is known."""
+
     def __init__(
         self, label: str, naming: Naming | None, options: ReadOptions, tally: Tally
     ) -> None:
@@ -216,8 +218,10 @@ def _distinct(column: pd.Series) -> tuple[Ints, list[str]]:
 
 
 def _as_name(cell: object) -> str:
-    """One empty cell makes floats of a DataFrame's whole numbers."""
-    return "" if pd.isna(cell) else str(cell).removesuffix(".0" * isinstance(cell, float))
+    """A cell as a tag's name. One empty cell turns a DataFrame's 12 into 12.0, which is undone."""
+    if pd.isna(cell):
+        return ""
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
 def _columns_of(frame: pd.DataFrame, columns: list[int]) -> pd.DataFrame:

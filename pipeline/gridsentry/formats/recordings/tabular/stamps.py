@@ -137,7 +137,7 @@ class Stamps:
 
 
 def _is_compact(plain: Floats) -> bool:
-    """Like 20190809000015, with or without its seconds."""
+    """True for dates written as one number, like 20190809000015, with or without the seconds."""
     known = plain[np.isfinite(plain)]
     return bool(len(known)) and any(1970 <= np.median(known) / size < 2100 for size in (1e8, 1e10))
 

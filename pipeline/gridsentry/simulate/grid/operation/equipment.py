@@ -19,7 +19,10 @@ _TOGETHER = 0.75
 
 
 class Move(NamedTuple):
-    """From `time` on, the equipment is at its level number `level`, counted from 0."""
+    """A move of a tap or a bank.
+
+    From `time` on, the equipment is at its level number `level`, counted from 0.
+    """
 
     time: int
     equipment: Equipment
@@ -87,15 +90,15 @@ def moves(
 def _walk(
     network: Network,
     group: list[Equipment],
-    reach: int,
+    most_steps: int,
     every: float,
     spans: Sequence[tuple[int, int]],
     random: np.random.Generator,
 ) -> Iterator[Move]:
-    """A random walk of equipment in parallel, within `reach` steps of where the case has it."""
+    """A random walk of equipment in parallel, within `most_steps` of where the case has it."""
     home = np.array([nearest_level(e, network.setting(e.kind, e.place)) for e in group])
     last = np.array([len(each.levels) - 1 for each in group])
-    lowest, highest = max(-reach, -home.max()), min(reach, (last - home).max())
+    lowest, highest = max(-most_steps, -home.max()), min(most_steps, (last - home).max())
 
     def to(time: float, offset: int, members: Sequence[int]) -> list[Move]:
         levels = np.clip(home + offset, 0, last)

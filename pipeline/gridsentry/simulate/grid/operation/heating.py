@@ -27,7 +27,10 @@ def series_currents(network: Network, voltage: Complexes) -> Floats:
 
 
 class Conductors:
-    """The case's resistances hold with no current, in the year's mean weather."""
+    """Each branch's temperature, and the resistance that follows from it.
+
+    The case's resistances hold with no current, in the year's mean weather.
+    """
 
     def __init__(self, operation: Operation, ratings: Floats, random: np.random.Generator) -> None:
         self._operation, self._ratings = operation, ratings

@@ -16,7 +16,9 @@ _LEAST_OUTPUT = 0.1
 
 
 class Market:
-    """One end of the grid has its peak load in summer, and the other in winter.
+    """Moves load and generation by season, hour and wind.
+
+    One end of the grid has its peak load in summer, and the other in winter.
 
     Each end's generators are cheaper in its slack season, so the transfer between them reverses.
     """

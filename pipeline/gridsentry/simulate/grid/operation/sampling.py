@@ -14,7 +14,10 @@ from gridsentry.times import DAY, HOUR
 
 
 class Sampler:
-    """Each RTU samples a fixed time before the scan's stamp. PMUs are on time."""
+    """Gives each instrument the true value at its own sampling time, through a drifting gain.
+
+    Each RTU samples a fixed time before the scan's stamp. PMUs are on time.
+    """
 
     def __init__(
         self,

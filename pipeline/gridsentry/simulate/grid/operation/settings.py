@@ -27,7 +27,9 @@ _MOST_A_DAY = 8640
 
 
 class Operation(Options):
-    """Each effect is off until its key is given. `all` gives the others their realistic sizes.
+    """How the grid is operated: a scenario's [operation] table.
+
+    Each effect is off until its key is given. `all` gives the others their realistic sizes.
 
     Moves and outages are counts a day, `weather` and `heating` are in kelvin, `phase_step` is in
     degrees, and `deadband` and `noise` are in each meter's sigmas. The rest are shares.
