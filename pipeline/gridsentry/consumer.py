@@ -5,6 +5,7 @@ from collections.abc import Generator
 from gridsentry.detect.base import Suspect
 from gridsentry.engine.kafka.client.cluster import Cluster
 from gridsentry.engine.kafka.consume import streams
+from gridsentry.engine.kafka.consume.missing_topics import require_topic
 from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.errors import InputError
 from gridsentry.site.settings import NAME, Settings
@@ -27,11 +28,7 @@ def read_alarms(
     if not NAME.fullmatch(site):
         raise InputError(f"{site!r} is not a site's name. Give the `name` in its site.toml.")
     cluster, topics = Cluster(broker), Topics(Settings(name=site, areas=[]))
-    if topics.name("alarms") not in cluster.partition_counts():
-        raise InputError(
-            f"{broker} shows no topic {topics.name('alarms')}. Check the site's name, and that a"
-            " worker has run."
-        )
+    require_topic(cluster, topics.name("alarms"))
     skipping = bool(after) and any(
         each.id == after for each in streams.read_alarms(cluster, topics)
     )

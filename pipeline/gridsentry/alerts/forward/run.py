@@ -10,7 +10,8 @@ from gridsentry.alerts.forward.destination import Destination
 from gridsentry.alerts.forward.forwarder import Forwarder
 from gridsentry.alerts.forward.selection import Filter
 from gridsentry.engine.kafka.client.cluster import Cluster
-from gridsentry.engine.kafka.consume.committing import CommittingReader, wait_for_topic
+from gridsentry.engine.kafka.consume.committing import CommittingReader
+from gridsentry.engine.kafka.consume.missing_topics import wait_for_topic
 from gridsentry.engine.kafka.wire.topics import Topics
 
 # For a delivery in flight to end and be committed. One that takes longer is repeated next time.

@@ -20,6 +20,7 @@ def alarms(
     from gridsentry.alerts.spreadsheet import Spreadsheet
     from gridsentry.cli.output import log, print_alarms
     from gridsentry.engine.kafka.client.cluster import Cluster
+    from gridsentry.engine.kafka.consume.missing_topics import MissingTopicError, require_topic
     from gridsentry.engine.kafka.consume.streams import read_alarms
     from gridsentry.engine.kafka.wire.topics import Topics
     from gridsentry.jobs import output_file
@@ -28,10 +29,13 @@ def alarms(
     topics, sheet = Topics(read_settings(site)), Spreadsheet(output_file(csv, site))
     cluster, topic = Cluster(broker), topics.name("alarms")
     with until_stopped(follow):
-        if not follow and topic not in cluster.partition_counts():
-            log.warning("%s shows no topic %s. Has a worker run this site there?", broker, topic)
-        elif not print_alarms(
-            sheet.noting(read_alarms(cluster, topics, follow=follow)), as_json=json
-        ):
-            log.info("There are no alarms on %s.", topic)
+        try:
+            if not follow:
+                require_topic(cluster, topic)
+        except MissingTopicError as missing:
+            log.warning("%s", missing)
+        else:
+            found = sheet.noting(read_alarms(cluster, topics, follow=follow))
+            if not print_alarms(found, as_json=json):
+                log.info("There are no alarms on %s.", topic)
     sheet.save()

@@ -1,11 +1,11 @@
 """The concentrator: lines telemetry up into frames, and alone decides to stop waiting."""
 
-from gridsentry.arrays import Ints, any_of
-from gridsentry.errors import did_you_mean, some_of
+from gridsentry.arrays import Ints
 from gridsentry.site.plan import Plan
 from gridsentry.stages.area.consensus import neighbours
 from gridsentry.stages.concentrator.aligner import Aligner
 from gridsentry.stages.concentrator.relay import Relay
+from gridsentry.stages.concentrator.validation import InvalidTelemetryError, validated_meters
 from gridsentry.stages.records import (
     Arrival,
     Border,
@@ -19,10 +19,8 @@ from gridsentry.stages.records import (
     borders_of,
 )
 from gridsentry.state import State
-from gridsentry.times import DAY, NEVER
+from gridsentry.times import NEVER
 
-# Until the year 2200. A later stamp is in the wrong unit.
-LATEST_TIME = 84_000 * DAY
 # Each time opens a scan as wide as the lane, so a small record could otherwise fill the memory.
 _MOST_VALUES_OPENED = 16_000_000
 
@@ -83,7 +81,7 @@ class Concentrator:
             elif self._replay:
                 self._marks[record.area] = item
             else:
-                raise ValueError("a replay's mark has no place in live telemetry")
+                raise InvalidTelemetryError("a replay's mark has no place in live telemetry")
         except ValueError as fault:
             # Neighbours read this topic too; one rejection is enough.
             return [Rejected(str(fault))] if record.area == self.own_area else []
@@ -96,36 +94,29 @@ class Concentrator:
         return [Frame(self._partition, (), (each,)) for each in passed]
 
     def _checked_route(self, record: Telemetry, area: str) -> _Route:
-        device, sender = record.device, self._plan.site.senders.get(record.device)
-        if sender is None:
-            raise ValueError(f"meters.csv has no device {device[:80]!r}")
-        if sender.area != area:
-            raise ValueError(f"the device {device!r} does not belong to area {area}")
-        if device not in self._routes:
-            self._routes[device] = self._route(sender.meters.tolist())
-        width, route = len(sender.ids), self._routes[device]
-        if not route and area != self.own_area:
+        """Validate a record, and return where its columns go."""
+        site, device = self._plan.site, record.device
+        if area != self.own_area and device in self._routes and not self._routes[device]:
+            # No lane here reads this neighbour's device, and its own area rejects any fault.
             return []
-        if record.meters:
-            width, route = len(record.meters), self._route(self._named(record))
-        elif record.layout != sender.layout:
-            raise ValueError(f"the layout is not that of {device!r} in meters.csv")
-        times = record.times
-        if record.values.shape != (len(times), width) or not len(times):
-            raise ValueError(f"expected {width} values at each of one or more times")
-        if len(times) > self._most_times:
-            raise ValueError(f"the record has over {self._most_times:,} times; send it in parts")
-        if any_of((times < 0) | (times > LATEST_TIME)):
-            raise ValueError("a time is not in microseconds since 1970")
-        return route
-
-    def _named(self, record: Telemetry) -> list[int]:
-        site = self._plan.site
-        own = {site.ids[meter]: meter for meter in site.devices[record.device]}
-        if foreign := [name[:80] for name in record.meters if name not in own]:
-            hint = did_you_mean(foreign[0], own)
-            raise ValueError(f"the device {record.device!r} has no meter {some_of(foreign)}.{hint}")
-        return [own[name] for name in record.meters]
+        meters = validated_meters(
+            site,
+            area,
+            device,
+            layout=record.layout,
+            names=record.meters,
+            times=record.times.tolist(),
+            value_count=record.values.size if len(record.values) == len(record.times) else 0,
+        )
+        if len(record.times) > self._most_times:
+            raise InvalidTelemetryError(
+                f"the record has over {self._most_times:,} times; send it in parts"
+            )
+        if meters is not site.senders[device].meters:
+            return self._route(meters.tolist())
+        if device not in self._routes:
+            self._routes[device] = self._route(meters.tolist())
+        return self._routes[device]
 
     def _release(self, clock: Clock) -> list[Record]:
         out: list[Record] = []

@@ -1,9 +1,7 @@
 """Reading a site's alarms, with a Kafka group that keeps how far they have been dealt with."""
 
 import logging
-import threading
 import time
-from contextlib import suppress
 from typing import NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException
@@ -11,7 +9,7 @@ from confluent_kafka import TopicPartition as KafkaPartition
 
 from gridsentry.engine.kafka.client.cluster import TIMEOUT_SECONDS, Cluster, TopicPartition
 from gridsentry.engine.kafka.wire.codec import UndecodableError, decode
-from gridsentry.errors import GridSentryError, UnreachableError
+from gridsentry.errors import UnreachableError
 from gridsentry.stages.alarm import Alarm
 from gridsentry.stages.records import Mark
 from gridsentry.times import to_datetime
@@ -35,20 +33,6 @@ class Entry(NamedTuple):
     offset: int
     alarm: Alarm | None = None
     fault: str = ""
-
-
-def wait_for_topic(
-    cluster: Cluster, partition: TopicPartition, stop: threading.Event
-) -> range | None:
-    """The offsets that it holds, or None if stopped. A reader has no right to make a topic."""
-    if partition[0] not in cluster.partition_counts():
-        _log.info("Waiting for the topic %s, which a worker makes.", partition[0])
-    while True:
-        with suppress(GridSentryError):
-            if partition[0] in cluster.partition_counts():
-                return cluster.spans([partition])[partition]
-        if stop.wait(1.0):
-            return None
 
 
 class CommittingReader:

@@ -11,7 +11,7 @@ from gridsentry.engine.feed import Batch, Feed
 from gridsentry.engine.kafka.client.cluster import TIMEOUT_SECONDS, Cluster
 from gridsentry.engine.kafka.client.reader import reading
 from gridsentry.engine.kafka.client.writer import Writer
-from gridsentry.engine.kafka.consume.committing import wait_for_topic
+from gridsentry.engine.kafka.consume.missing_topics import wait_for_topic
 from gridsentry.engine.kafka.state.tasks import decoded
 from gridsentry.engine.kafka.wire.topics import Topics
 from gridsentry.errors import GridSentryError

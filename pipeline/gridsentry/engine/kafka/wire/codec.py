@@ -225,7 +225,11 @@ def _framing(data: bytes) -> tuple[_Format, int]:
 
 def decode(data: bytes | None, *expected: type) -> Any:
     """A record of one of the `expected` types."""
-    kind, fields = decode_fields(data, *expected)
+    return record_from_fields(*decode_fields(data, *expected))
+
+
+def record_from_fields(kind: type, fields: _Fields) -> Any:
+    """Finish what `decode_fields` began."""
     try:
         return _CONVERTERS[kind][1](fields)
     except _DAMAGE as error:

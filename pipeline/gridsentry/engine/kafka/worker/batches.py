@@ -1,82 +1,89 @@
-"""Packing devices' small records together, so that each costs little more than decoding it."""
+"""Decoding a telemetry topic's messages, with runs of small records joined into batches.
+
+A live device sends one scan a record. Making arrays for each, and stepping every concentrator on
+it, would cost more than decoding it.
+"""
 
 import itertools
 import struct
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridsentry.arrays import Ints
 from gridsentry.engine.kafka.client.cluster import Message
-from gridsentry.engine.kafka.wire.codec import UndecodableError, decode_fields
+from gridsentry.engine.kafka.wire.codec import UndecodableError, decode_fields, record_from_fields
 from gridsentry.site.folder import Site
-from gridsentry.stages.concentrator.stage import LATEST_TIME
-from gridsentry.stages.records import Telemetry, TelemetryBatch
+from gridsentry.stages.concentrator.validation import InvalidTelemetryError, validated_meters
+from gridsentry.stages.records import Mark, Rejected, Telemetry, TelemetryBatch
 
-# A longer record is cheaper to take whole.
+# A record with more times than this is cheaper to take alone.
 _MOST_TIMES = 8
-_MOST_OTHER_BYTES = 500
 
 
-class _Part(NamedTuple):
+class _SmallRecord(NamedTuple):
+    """A valid record whose values are still bytes."""
+
     times: tuple[int, ...]
     meters: Ints
     values: bytes
 
 
-class Batcher:
-    """It packs only what a concentrator is sure to accept."""
+def decode_in_batches(
+    site: Site, area: str, messages: Sequence[Message]
+) -> Iterator[tuple[Sequence[Message], TelemetryBatch | Telemetry | Mark | Rejected]]:
+    """Yield, in order, runs of one area's messages with what they hold. Each is decoded once.
 
-    def __init__(self, site: Site) -> None:
-        self._devices = site.senders
-        self._most_bytes = max(
-            _MOST_OTHER_BYTES + sum(8 * _MOST_TIMES + len(name) + 2 for name in sender.ids)
-            for sender in site.senders.values()
-        )
+    A run of small, valid records gives one `TelemetryBatch`. Any other message is a run of its own.
+    """
+    pairs = [(message, _decode(site, area, message)) for message in messages]
+    for is_small, group in itertools.groupby(pairs, lambda pair: isinstance(pair[1], _SmallRecord)):
+        run, records = zip(*group, strict=True)
+        if is_small:
+            yield run, _batch(run, records)
+        else:
+            yield from (([message], record) for message, record in zip(run, records, strict=True))
 
-    def pack(
-        self, area: str, messages: Sequence[Message]
-    ) -> Iterator[tuple[Sequence[Message], TelemetryBatch | None]]:
-        """Runs of one topic's messages, in order. Any other message comes alone, with no batch."""
-        parts = [(message, self._part_in(message, area)) for message in messages]
-        for packable, pairs in itertools.groupby(parts, lambda pair: pair[1] is not None):
-            run, found = zip(*pairs, strict=True)
-            if packable:
-                yield run, _batch(run, found)
-            else:
-                yield from (([message], None) for message in run)
 
-    def _part_in(self, message: Message, area: str) -> _Part | None:
-        if len(message.value or b"") > self._most_bytes:
-            return None
-        try:
-            fields = decode_fields(message.value, Telemetry)[1]
-        except UndecodableError:
-            return None
-        device, stamps = self._devices.get(fields["device"]), fields["times"]
-        count, stray = divmod(len(stamps), 8)
-        if device is None or device.area != area or stray or not 0 < count <= _MOST_TIMES:
-            return None
-        times, named, values = (
-            struct.unpack(f"<{count}Q", stamps),
-            fields["meters"],
-            fields["values"],
-        )
-        is_whole = named == device.ids if named else fields["layout"] == device.layout
-        if is_whole and len(values) == len(stamps) * len(device.ids) and max(times) <= LATEST_TIME:
-            return _Part(times, device.meters, values)
+def _decode(site: Site, area: str, message: Message) -> _SmallRecord | Telemetry | Mark | Rejected:
+    try:
+        kind, fields = decode_fields(message.value, Telemetry, Mark)
+        small = _small_record(site, area, fields) if kind is Telemetry else None
+        return small or record_from_fields(kind, fields)
+    except UndecodableError as error:
+        return Rejected(str(error))
+
+
+def _small_record(site: Site, area: str, fields: dict[str, Any]) -> _SmallRecord | None:
+    """None for a record that is long, partial or invalid. The concentrator deals with those."""
+    device, stamps, values = fields["device"], fields["times"], fields["values"]
+    if len(stamps) > 8 * _MOST_TIMES or len(stamps) % 8 or len(values) % 8:
         return None
+    times = struct.unpack(f"<{len(stamps) // 8}q", stamps)
+    try:
+        meters = validated_meters(
+            site,
+            area,
+            device,
+            layout=fields["layout"],
+            names=fields["meters"],
+            times=times,
+            value_count=len(values) // 8,
+        )
+    except InvalidTelemetryError:
+        return None
+    return _SmallRecord(times, meters, values) if meters is site.senders[device].meters else None
 
 
-def _batch(messages: Sequence[Message], parts: Sequence[_Part]) -> TelemetryBatch:
-    records = [at for at, part in enumerate(parts) for _ in part.times]
-    meters = [parts[at].meters for at in records]
+def _batch(messages: Sequence[Message], records: Sequence[_SmallRecord]) -> TelemetryBatch:
+    record_of_row = [at for at, record in enumerate(records) for _ in record.times]
+    meters = [records[at].meters for at in record_of_row]
     return TelemetryBatch(
-        np.array(records, np.int64),
-        np.array([time for part in parts for time in part.times], np.int64),
-        np.array([messages[at].clock for at in records], np.int64),
+        np.array(record_of_row, np.int64),
+        np.array([time for record in records for time in record.times], np.int64),
+        np.array([messages[at].clock for at in record_of_row], np.int64),
         np.array([0, *itertools.accumulate(map(len, meters))], np.int64),
         np.concatenate(meters),
-        np.frombuffer(bytearray().join([part.values for part in parts]), "<f8"),
+        np.frombuffer(bytearray().join([record.values for record in records]), "<f8"),
     )

@@ -21,7 +21,7 @@ class Follower:
         self._tasks = {partition: task for task in tasks for partition in task.offsets}
         # How far to read directly, where Faust will not bring the next record.
         self._targets: dict[TopicPartition, int] = {}
-        self._called = asyncio.Event()
+        self._read_requested = asyncio.Event()
         self._last_offsets = {
             partition: task.offsets[partition] for partition, task in self._tasks.items()
         }
@@ -30,20 +30,23 @@ class Follower:
         return partition in self._tasks
 
     def offer(self, message: Message) -> bool:
-        """A record that Faust has brought. False if its task has had it already."""
-        task = self._tasks.get(message.topic_partition)
-        if task and message.offset < task.offsets[message.topic_partition]:
-            return False
-        if task and message.offset > task.offsets[message.topic_partition]:
-            self._call(message.topic_partition, message.offset + 1)
-        self.take_if_next(message)
-        return True
+        """Handle a record that Faust has brought. False if its task has had it already."""
+        gap = self.take_if_next(message)
+        if gap > 0:
+            self._request_read(message.topic_partition, message.offset + 1)
+        return gap >= 0
 
-    def take_if_next(self, message: Message) -> None:
-        """A record that this worker has just written. Faust or a probe brings any other."""
-        task = self._tasks.get(message.topic_partition)
-        if task and message.offset == task.offsets[message.topic_partition]:
+    def take_if_next(self, message: Message) -> int:
+        """Step the record's task on it, unless that would repeat or skip a record.
+
+        Returns how many records the task must read before this one: negative for a repeat.
+        """
+        if (task := self._tasks.get(message.topic_partition)) is None:
+            return 0
+        gap = message.offset - task.offsets[message.topic_partition]
+        if gap == 0:
             self._take(message)
+        return gap
 
     def hear_of(self, ends: Mapping[TopicPartition, int]) -> None:
         """Ends from a moment ago. A task that stands past one has lost its records."""
@@ -51,18 +54,17 @@ class Follower:
             offset = task.offsets[partition]
             end, has_moved = ends.get(partition, offset), offset != self._last_offsets[partition]
             if offset < end or (offset > end and not has_moved):
-                self._call(partition, max(end, offset + 1))
+                self._request_read(partition, max(end, offset + 1))
             self._last_offsets[partition] = offset
 
-    def _call(self, partition: TopicPartition, end: int) -> None:
+    def _request_read(self, partition: TopicPartition, end: int) -> None:
         self._targets[partition] = max(self._targets.get(partition, 0), end)
-        self._called.set()
+        self._read_requested.set()
 
     def _take(self, message: Message) -> None:
         task = self._tasks[message.topic_partition]
-        if message.offset >= task.offsets[message.topic_partition]:
-            expected = (Levels, Incident) if isinstance(task.stage, Fusion) else (Frame,)
-            task.take([message], decoded(message, *expected))
+        expected = (Levels, Incident) if isinstance(task.stage, Fusion) else (Frame,)
+        task.take([message], decoded(message, *expected))
 
     def _is_behind(self) -> bool:
         return any(
@@ -72,11 +74,11 @@ class Follower:
 
     async def run(self) -> None:
         while True:
-            await self._called.wait()
+            await self._read_requested.wait()
             if self._is_behind():
                 await self._catch_up()
             self._targets.clear()
-            self._called.clear()
+            self._read_requested.clear()
 
     async def _catch_up(self) -> None:
         readers = {partition: [task] for partition, task in self._tasks.items()}

@@ -5,17 +5,19 @@ import heapq
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from gridsentry.engine.kafka.client.cluster import Cluster, Message, TopicPartition
 from gridsentry.engine.kafka.client.reader import Reader
 from gridsentry.engine.kafka.state.tasks import Task, decoded
 from gridsentry.engine.kafka.wire.topics import Topics
-from gridsentry.engine.kafka.worker.batches import Batcher
+from gridsentry.engine.kafka.worker.batches import decode_in_batches
 from gridsentry.engine.kafka.worker.direct import off_loop, reading_for
 from gridsentry.engine.kafka.worker.pacer import Pacer
+from gridsentry.site.folder import Site
 from gridsentry.stages.concentrator.stage import Concentrator
-from gridsentry.stages.records import Arrival, Border, Clock, Mark, Rejected, Telemetry
+from gridsentry.stages.records import Arrival, Border, Clock, Rejected, TelemetryBatch
 from gridsentry.times import NEVER, SECOND, now
 
 _POLL_SECONDS = 0.05
@@ -55,13 +57,13 @@ class Intake:
         self,
         cluster: Cluster,
         topics: Topics,
-        batcher: Batcher,
+        site: Site,
         pacer: Pacer,
         tasks: list[Task[Concentrator]],
         broker_was_away: Callable[[], float],
     ) -> None:
         self._cluster, self._tasks, self._broker_was_away = cluster, tasks, broker_was_away
-        self._batcher, self._pacer = batcher, pacer
+        self._site, self._pacer = site, pacer
         self._area_of = {
             partition: source
             for task in tasks
@@ -122,17 +124,12 @@ class Intake:
             self._pacer.tell(task, clock)
 
     def _take(self, partition: TopicPartition, messages: list[Message]) -> None:
-        area, tasks = self._area_of[partition], self._readers[partition]
-        # Just after a restart, the tasks may differ in what they have seen.
-        seen = max(task.offsets[partition] for task in tasks)
-        for message in (each for each in messages if each.offset < seen):
-            self._take_alone(message)
-        for run, batch in self._batcher.pack(area, [m for m in messages if m.offset >= seen]):
-            if batch is None:
-                self._take_alone(run[0])
-                continue
-            for task in tasks:
-                task.take(run, batch)
+        tasks = self._readers[partition]
+        # Just after a restart the tasks may be at different offsets, and a batch is taken whole.
+        furthest = max(task.offsets[partition] for task in tasks)
+        seen_by_some = [[message] for message in messages if message.offset < furthest]
+        for run in [*seen_by_some, [message for message in messages if message.offset >= furthest]]:
+            self._deliver(partition, run)
         self._reached[partition] = messages[-1].clock
         lead = messages[-1].clock - int(time.monotonic() * SECOND)
         if (
@@ -142,14 +139,21 @@ class Intake:
         ):
             self._broker_lead, self._lead_lapses = lead, time.monotonic() + _LEAD_SECONDS
 
-    def _take_alone(self, message: Message) -> None:
-        area, is_border = self._area_of[message.topic_partition], message.topic == self._borders
-        record = decoded(message, *((Border,) if is_border else (Telemetry, Mark)))
-        arrival = None if isinstance(record, Rejected) else Arrival(area, record, message.clock)
-        for task in self._readers[message.topic_partition]:
-            # Neighbours read this topic too; one rejection is enough.
-            tells = is_border or task.role.area == area
-            task.take([message], arrival or (record if tells else None))
+    def _deliver(self, partition: TopicPartition, messages: list[Message]) -> None:
+        """Decode these messages, and step each concentrator that reads their partition."""
+        area, is_border = self._area_of[partition], partition[0] == self._borders
+        runs: Iterable[tuple[Sequence[Message], Any]]
+        if is_border:
+            runs = (([message], decoded(message, Border)) for message in messages)
+        else:
+            runs = decode_in_batches(self._site, area, messages)
+        for run, record in runs:
+            is_arrival = not isinstance(record, TelemetryBatch | Rejected)
+            item = Arrival(area, record, run[0].clock) if is_arrival else record
+            for task in self._readers[partition]:
+                # Neighbours read this topic too; one rejection is enough.
+                skips = isinstance(item, Rejected) and not is_border and task.role.area != area
+                task.take(run, None if skips else item)
 
     def _note_ends(
         self,

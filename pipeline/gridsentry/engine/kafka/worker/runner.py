@@ -21,7 +21,6 @@ from gridsentry.engine.kafka.state.progress import progress_of
 from gridsentry.engine.kafka.state.recovery import Recovery
 from gridsentry.engine.kafka.state.tasks import AREA, CONCENTRATOR, Task
 from gridsentry.engine.kafka.wire.topics import Topics
-from gridsentry.engine.kafka.worker.batches import Batcher
 from gridsentry.engine.kafka.worker.direct import off_loop, with_retries
 from gridsentry.engine.kafka.worker.endpoints import serving
 from gridsentry.engine.kafka.worker.follower import Follower
@@ -97,7 +96,7 @@ class _Worker:
     ) -> None:
         self._plan, self._cluster, self._topics = plan, cluster, topics
         self._vitals, self._on_assigned, self._replay = vitals, on_assigned, replay
-        self._loop, self._batcher = asyncio.get_running_loop(), Batcher(plan.site)
+        self._loop = asyncio.get_running_loop()
         self._writer = Writer(cluster, on_written=self._pass_on)
         self._write = partial(topics.write, self._writer)
         self._recovery = Recovery(plan, cluster, topics, self._write, replay=replay)
@@ -195,7 +194,7 @@ class _Worker:
         self._intake = Intake(
             self._cluster,
             self._topics,
-            self._batcher,
+            self._plan.site,
             Pacer(tasks),
             concentrators,
             lambda: self._away_at,
