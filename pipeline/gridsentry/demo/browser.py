@@ -21,7 +21,7 @@ _log = logging.getLogger("gridsentry")
 
 
 def open_console(site: Site, cluster: Cluster | None, stack: ExitStack) -> Board:
-    """With no cluster, the caller gives the board its records."""
+    """Serve the console and open a browser. With no cluster, the caller must feed the board."""
     watch = Watch(cluster, Topics(site.settings)) if cluster else None
     board = Board(site, watch)
     url = stack.enter_context(serving(board, Access(Address(LOOPBACK, 0), None)))

@@ -82,7 +82,7 @@ def _in_process(plan: Plan, simulation: Simulation, speed: float) -> Iterator[li
 def _on_kafka(
     plan: Plan, simulation: Simulation, speed: float, cluster: Cluster, stack: ExitStack
 ) -> Iterator[list[Record]]:
-    """Start the workers now, and play when the result is read."""
+    """Start the workers now, and return an iterator that plays the scenario as it is read."""
     topics = Topics(plan.settings)
     _log.info("Apache Kafka is up at %s. Starting %d workers.", cluster.address, _WORKERS)
     topics.create(cluster)

@@ -19,7 +19,10 @@ _GRACE_SCANS = 10
 
 
 class Show:
-    """Prints alarms as they come. Off a terminal, it also prints the levels with each."""
+    """The demo's display: live bars of the levels, alarms as they come, and a closing score.
+
+    Off a terminal there are no bars, so it prints the levels with each alarm.
+    """
 
     def __init__(self, plan: Plan, console: Console) -> None:
         self._plan, self._console = plan, console

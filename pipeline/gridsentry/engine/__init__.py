@@ -1,1 +1,1 @@
-"""The engines that run the stages: in one process, or on Kafka."""
+"""The engines, which run the stages: `local` in one process, and `kafka` on a group of workers."""

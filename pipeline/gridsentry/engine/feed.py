@@ -27,7 +27,10 @@ Batch = tuple[list[Arrival], float]
 
 
 class Feed:
-    """While it waits, it gives an empty batch ten times a second, so the caller keeps control."""
+    """Plays a recording as batches of the records that its devices would send.
+
+    While it waits, it gives an empty batch ten times a second, so that the caller keeps control.
+    """
 
     def __init__(self, site: Site, readings: Readings) -> None:
         self._readings = readings
@@ -68,7 +71,7 @@ class Feed:
         return (time - start) % (end - start + 1) / max(end - start, 1)
 
     def replay(self, rows: int | None = None, speed: float = math.inf) -> Iterator[Batch]:
-        """In time order, with the marks that make a replay repeatable."""
+        """Yield batches in time order, with the marks that make a replay repeatable."""
         areas, rows = sorted({sender.area for _, sender in self._devices}), rows or self._rows
         clock, pieces = _Clock(self._readings.start, speed), self._readings.pieces()
         piece = next(pieces, None)

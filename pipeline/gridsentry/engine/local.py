@@ -27,11 +27,13 @@ from gridsentry.stages.records import (
     borders_of,
 )
 
-# Is shown what lies behind a replay's alarms, all of it by the time that the replay ends.
+# A callback for the evidence behind a replay's alarms. It has had all of it when the replay ends.
 Witness = Callable[[Levels | Trace], None]
 
 
 class LocalEngine:
+    """Runs all of a plan's stages, and hands each one's output straight to the next."""
+
     def __init__(self, plan: Plan, *, replay: bool = False) -> None:
         self._concentrators = [Concentrator(plan, p, replay=replay) for p in plan.partitions]
         self._areas = {partition: AreaStage(plan, partition) for partition in plan.partitions}
@@ -77,7 +79,7 @@ def warm_up(plan: Plan) -> None:
 def close_the_loop(
     plan: Plan, recording: Recording, rows: int
 ) -> Iterator[tuple[list[Arrival], list[Record]]]:
-    """Each batch of `rows` and what it led to, with the meters obeying from the next batch on."""
+    """Yield each batch with its output, while the meters obey the sampling commands in it."""
     engine, feed = LocalEngine(plan, replay=True), Feed(plan.site, recording)
     for batch, _ in feed.replay(rows):
         written = engine.run(batch)

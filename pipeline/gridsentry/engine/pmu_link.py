@@ -27,7 +27,10 @@ _log = logging.getLogger("gridsentry")
 
 @dataclass(frozen=True)
 class Address:
-    """With `listen`, the host and port are ours, and the PMU sends to them unasked."""
+    """Where a PMU's stream is, and how to ask for it.
+
+    With `listen`, the host and port are ours, and the PMU sends to them unasked.
+    """
 
     text: str
     host: str
@@ -60,7 +63,10 @@ def parse_address(text: str) -> Address:
 
 
 class Link:
-    """It never asks for the header frame, which holds only prose and which some relays ignore."""
+    """Reads one IEEE C37.118 stream as `Sheet`s, and reconnects when it fails.
+
+    It never asks for the header frame, which holds only prose and which some relays ignore.
+    """
 
     def __init__(self, address: Address, stop: Event) -> None:
         self.address, self._stop = address, stop

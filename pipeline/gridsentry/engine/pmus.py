@@ -24,7 +24,7 @@ _log = logging.getLogger("gridsentry")
 
 
 def is_pmu_address(text: str) -> bool:
-    """True of a malformed one too, so that it is not looked for as a file."""
+    """True if this has a PMU's scheme, even if malformed, so that it is not taken for a file."""
     return text.lower().startswith(("c37118:", "c37118+"))
 
 

@@ -7,7 +7,10 @@ from gridsentry.detect.base import Command
 
 
 class Throttle:
-    """Obeys the smallest stride among each detector's latest command, until that lapses."""
+    """Thins one meter's samples as the detectors command.
+
+    Of each detector's latest command that has not lapsed, it obeys the smallest stride.
+    """
 
     def __init__(self) -> None:
         self._latest: dict[str, Command] = {}

@@ -29,7 +29,10 @@ from gridsentry.times import SECOND, format_duration
 
 @dataclass(frozen=True)
 class Checked:
-    """`triples` are those that could be checked; `notes` tells of the others."""
+    """What checking a waveform file found.
+
+    `triples` names the three-phase sets that could be checked, and `notes` tells of the others.
+    """
 
     start: int
     triples: list[str]
@@ -122,5 +125,5 @@ def _why_not(times: Ints, values: Floats, names: list[str], settings: WaveformSe
             return f"{reason if fault.dead else reason.capitalize()}."
     if length > span + cycle:
         return f"{short} it pauses too soon. Try fewer with --cycles."
-    hint = " Try fewer with --cycles." * int(length > 4 * cycle)
+    hint = " Try fewer with --cycles." if length > 4 * cycle else ""
     return f"{short} it lasts {format_duration(length)}.{hint}"

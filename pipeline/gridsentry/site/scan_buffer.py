@@ -27,7 +27,10 @@ _Cells = tuple[Floats, Ints, Ints, Floats, Ints]
 
 @dataclass(frozen=True, eq=False)
 class Scans:
-    """`values` and `marks` are (scans, meters). A scan's time is that of its latest reading."""
+    """Readings lined up by scan. A scan's time is that of its latest reading.
+
+    `values` and `marks` are (scans, meters). A mark is `FRESH`, `HELD` or `MISSING`.
+    """
 
     times: Ints
     values: Floats
@@ -35,7 +38,7 @@ class Scans:
 
     @property
     def fresh(self) -> Floats:
-        """It may be `values` itself."""
+        """The values, with NaN where not fresh. This may be `values` itself, and not a copy."""
         return np.where(self.marks, np.nan, self.values) if any_of(self.marks) else self.values
 
     def __getitem__(self, rows: slice) -> "Scans":
@@ -43,8 +46,9 @@ class Scans:
 
 
 class ScanBuffer:
-    """One stream's open scans. A scan keeps a meter's first reading, and a status's last.
+    """Holds one stream's open scans, and puts each reading in the scan that its time falls in.
 
+    A scan keeps a meter's first reading, and a status's last. `closed` is the last scan taken out.
     `reached` holds, for each meter, the last scan that need not wait for it.
     """
 
@@ -58,7 +62,7 @@ class ScanBuffer:
         self._last = np.full(len(own_intervals), np.nan)
         # Statuses that came after their scan had closed. They go into the next one.
         self._late = np.full(len(own_intervals), np.nan)
-        # The time of each one's latest, so that a repeat of an older one cannot undo it.
+        # The time of each status's latest reading, so that a repeat of an older one cannot undo it.
         self._stated = np.full(len(own_intervals), NEVER)
         self._statuses = np.flatnonzero(own_intervals == 0)
         self._row_of: dict[int, int] = {}
@@ -71,7 +75,7 @@ class ScanBuffer:
         self._opened = np.empty(0, np.int64)
 
     def add(self, times: Ints, values: Floats, source: Ints, target: Ints, clock: int = 0) -> None:
-        """Take the columns `source` of `values` as the meters `target`. Closed scans take none."""
+        """Store the columns `source` of `values` as the meters `target`, in scans still open."""
         # One device after another tends to bring the same times.
         if self._last_slots[0] != (stamps := times.tobytes()):
             self._last_slots = stamps, self._slots(times, np.full(len(times), clock))
@@ -87,7 +91,10 @@ class ScanBuffer:
         readings: tuple[Ints, Ints, Floats],
         column: NDArray[np.int32],
     ) -> None:
-        """Take the `kept` rows of a batch's `starts`, `meters` and `values`: one for each time."""
+        """Store the `kept` rows of a batch, whose `starts`, `meters` and `values` are `readings`.
+
+        `times` and `clocks` are those of the kept rows. `column` maps the site's meters to ours.
+        """
         slots = self._slots(times, clocks)
         _scatter_rows(slots, times, kept, readings, column, self._timing, self._cells)
 
@@ -96,7 +103,7 @@ class ScanBuffer:
         return self._values, self._times, self.reached, self._late, self._stated
 
     def _slots(self, times: Ints, clocks: Ints) -> Ints:
-        """(2, times): each one's `_row`, and its scan."""
+        """(2, times): the buffer's row for each time, and its scan number."""
         if len(times) <= _FEW_TIMES:
             numbers = list(map(self.stream.scan_at, stamps := times.tolist()))
             return np.array((list(map(self._row, numbers, stamps, clocks.tolist())), numbers))
@@ -121,7 +128,7 @@ class ScanBuffer:
         return self._sorted
 
     def _row(self, scan: int, time: int, clock: int) -> int:
-        """It opens the scan if need be, and is -1 for a closed one."""
+        """The scan's row in the buffer, opening the scan if need be, or -1 if it has closed."""
         if scan in self._row_of:
             return self._row_of[scan]
         if scan <= self.closed:
@@ -143,7 +150,7 @@ class ScanBuffer:
         return len(self._row_of)
 
     def open_scans(self) -> tuple[Ints, Ints]:
-        """Their numbers in order, and the clock from which each one's wait counts."""
+        """The open scans' numbers in order, and the broker's time from which each has waited."""
         scans, rows = self._in_order()
         return scans, self._opened[rows]
 
@@ -206,7 +213,7 @@ class ScanBuffer:
 
 @compiled
 def _emptied(values: Floats, rows: Ints) -> Floats:
-    """(rows, meters): what these rows held."""
+    """Set these rows to NaN, and return what they held, as (rows, meters)."""
     taken = np.empty((len(rows), len(values)))
     # A cache line's worth at a time.
     for first in range(0, len(rows), 8):
@@ -255,6 +262,7 @@ def _scatter_rows(
 def _put(
     reading: float, meter: int, when: tuple[int, int, int], timing: _Timing, cells: _Cells
 ) -> None:
+    """Store one reading, and note how far its meter has got. A status has an interval of 0."""
     (row, scan, time), (own, interval, phase) = when, timing
     values, scan_times, reached, late, stated = cells
     if not math.isfinite(reading):

@@ -1,4 +1,4 @@
-"""An alarm: one turn in the life of an episode."""
+"""The alarm record, and its wording."""
 
 from collections.abc import Container, Sequence
 from dataclasses import asdict, dataclass
@@ -13,9 +13,10 @@ RAISED, UPDATED, CLEARED = "raised", "updated", "cleared"
 
 @dataclass(frozen=True)
 class Alarm:
-    """A repeat after a crash has the same id and content. Suspects come likeliest first.
+    """One change in an episode: it was raised, its suspects were updated, or it cleared.
 
-    Episodes that one outage raised share an `event`. Any other episode is an event of its own.
+    A repeat after a crash has the same id and content. Suspects come likeliest first. Episodes that
+    one outage raised share an `event`; any other episode is an event of its own.
     """
 
     id: str
@@ -66,6 +67,7 @@ def _plain(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def describe(suspects: Sequence[Suspect], now: int, devices: Container[str]) -> str:
+    """An alarm's summary: what the likeliest suspect has done, and since when."""
     if not suspects:
         return "The readings disagree with each other, and no one meter explains it"
     first, others = suspects[0], len(suspects) - 1

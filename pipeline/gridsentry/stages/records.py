@@ -29,10 +29,10 @@ class Telemetry:
 
 @dataclass(frozen=True, eq=False)
 class TelemetryBatch:
-    """The rows of checked `Telemetry` records, end to end. It is on no topic.
+    """Many small, validated `Telemetry` records, with their rows end to end. It is on no topic.
 
-    Row k is of the record `records[k]`, which came at `clocks[k]`. Its `values`, and which of the
-    site's `meters` they are of, lie from `starts[k]` to `starts[k + 1]`.
+    Row k is of the record `records[k]`, which reached the broker at `clocks[k]`. Its `values`, and
+    the site's indices of their `meters`, lie from `starts[k]` to `starts[k + 1]`.
     """
 
     records: Ints
@@ -45,7 +45,7 @@ class TelemetryBatch:
 
 @dataclass(frozen=True)
 class Mark:
-    """In a replay: the topic now holds every record up to this time, or every one there is."""
+    """A replay's watermark: the topic now holds every record up to `time`, or with `end`, all."""
 
     time: int
     end: bool = False
@@ -58,7 +58,10 @@ def borders_of(partition: int) -> str:
 
 @dataclass(frozen=True)
 class Arrival:
-    """A record as read from an area's telemetry or from `borders_of`, with the broker's clock."""
+    """A concentrator's input: a record, its source, and the time at which the broker took it.
+
+    `area` names an area's telemetry topic, or is `borders_of` a partition.
+    """
 
     area: str
     record: "Telemetry | Mark | Border"
@@ -67,16 +70,18 @@ class Arrival:
 
 @dataclass(frozen=True)
 class Clock:
-    """For each area's topic, the broker's time up to which it has been read."""
+    """Tells a concentrator the time: for each source, the broker's time up to which it is read."""
 
     watermarks: Mapping[str, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Scans of one lane. No later block holds a scan at or before `through`.
+    """Consecutive scans of one lane: one when live, and many when catching up.
 
-    `silent_at` is the clock at which the area was found to have stopped sending.
+    `through` is the lane's watermark: no later block holds a scan at or before it. `layout` is a
+    hash of the columns. `silent_at` is the broker's time at which the area was found to have
+    stopped sending.
     """
 
     lane: str
@@ -116,6 +121,8 @@ class Border:
 
 @dataclass(frozen=True)
 class Frame:
+    """What a concentrator passes to its partition's area stage: scans, or neighbours' offers."""
+
     partition: int
     blocks: tuple[Block, ...]
     borders: tuple[Border, ...] = ()
@@ -123,9 +130,11 @@ class Frame:
 
 @dataclass(frozen=True)
 class Levels:
-    """A lane's reports, numbered from `sequence`. With none, it is a heartbeat.
+    """What a lane tells fusion: its detectors' reports or, with none, a heartbeat.
 
-    The numbers start again with each `plan` and `run`. `thresholds` are that plan's, by detector.
+    The reports are numbered from `sequence`, so that fusion can drop repeats and see gaps. The
+    numbers start again with each `plan` and `run`. `through` is the lane's watermark, and
+    `thresholds` are that plan's, by detector.
     """
 
     plan: str
@@ -155,7 +164,10 @@ class Window:
 
 @dataclass(frozen=True)
 class Rejected:
-    """Where a record came from, and its bytes, are known only to the engine that read it."""
+    """A record that could not be used, and why.
+
+    A stage gives only the `reason`. The engine adds where the record came from, and its bytes.
+    """
 
     reason: str
     topic: str = ""
@@ -190,6 +202,8 @@ class Progress:
 
 @dataclass(frozen=True)
 class Acknowledgement:
+    """An operator's note that an episode has been seen."""
+
     episode: str
     time: int
     operator: str
@@ -215,10 +229,12 @@ Record = (
 
 
 class Stage(Protocol):
+    """What an engine runs: a fold from input records to output records, which can be saved."""
+
     def step(self, record: Any) -> Sequence[Record]: ...
 
     def snapshot(self) -> State:
-        """All that decides later results. Later steps do not change it."""
+        """Return all that decides later results. Later steps do not change what is returned."""
 
     def restore(self, state: State) -> None:
-        """On a new stage. What was saved under another plan is used only where that is safe."""
+        """Load a snapshot into a new stage. One from another plan is used only where safe."""

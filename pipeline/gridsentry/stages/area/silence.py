@@ -14,7 +14,10 @@ _MOST_NAMED = 12
 
 
 class SilenceWatch:
-    """A report is timed at the moment the limit ran out, however much later that shows."""
+    """Reports each device of a lane that stops sending, or the whole area if all of them do.
+
+    A report is timed at the moment the limit ran out, however much later that shows.
+    """
 
     def __init__(self, plan: Plan, lane: Lane) -> None:
         columns: dict[str, list[int]] = {}
@@ -41,6 +44,7 @@ class SilenceWatch:
         self._area_silent = False
 
     def update(self, times: Ints, fresh: Mask, watermark: int) -> list[Report]:
+        """Take scans, with `fresh` as (scans, meters), and report silences that begin or end."""
         reports: list[Report] = []
         heard = _devices_heard(fresh, self._columns, self._starts)
         if len(times) and self._heard[0] == NEVER:
@@ -58,7 +62,7 @@ class SilenceWatch:
         return reports + self._expire(watermark)
 
     def notice(self, clock: int) -> list[Report]:
-        """The concentrator has heard nothing for too long, and no scan will come to show it."""
+        """Report the area silent on the concentrator's word, since no scan will come to show it."""
         if self._heard[0] > NEVER:
             return self._expire(int(self._heard.max()) + self._area_limit + 1)
         if self._area_silent:

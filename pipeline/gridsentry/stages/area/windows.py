@@ -12,7 +12,10 @@ from gridsentry.times import NEVER
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """Per column over [start, end). Mean and spread are NaN for a column with no value."""
+    """A closed window's figures for each column, over [start, end).
+
+    The mean and the spread are NaN for a column with no value.
+    """
 
     start: int
     end: int
@@ -48,7 +51,7 @@ class HoppingWindows:
             start = _add_rows(sums, span, start, times, values, missing)
 
     def advance(self, time: int) -> list[Summary]:
-        """Close the windows that nothing after `time` can join. A window goes by its last pane."""
+        """Close and return the windows that no row after `time` can join."""
         due = (time + 1 - self._grace) // self._hop - 1
         if due <= self._last_closed:
             return []

@@ -1,4 +1,4 @@
-"""When a lane's scans are complete, or have waited long enough."""
+"""Deciding when a lane's scans are complete, or have waited long enough."""
 
 from dataclasses import asdict, dataclass
 
@@ -22,7 +22,10 @@ _ABSENT_AFTER = 2
 
 @dataclass
 class _Clocks:
-    """Broker times: of the last closed scan's opening, and from which silence counts."""
+    """An aligner's timers, on the broker's clock.
+
+    `closed_at` is when the last closed scan had been opened, and silence counts from `heard_at`.
+    """
 
     closed_at: int = NEVER
     heard_at: int = NEVER
@@ -31,6 +34,13 @@ class _Clocks:
 
 
 class Aligner:
+    """Collects one lane's readings in a `ScanBuffer`, and releases its scans as `Block`s.
+
+    Live, a scan is released when every meter has reported, or when the topics of the missing ones
+    have been read past the site's `wait`. A scan whose time is far ahead of the others' comes from
+    a wrong clock, and is discarded.
+    """
+
     def __init__(self, plan: Plan, lane: Lane) -> None:
         self._lane, self._layout = lane, plan.layout(lane)
         self._stream = stream = plan.timing.streams[lane.stream]
@@ -40,7 +50,7 @@ class Aligner:
         self.areas: dict[str, Mask] = {
             area: area_of == area for area in sorted(set(area_of.tolist()))
         }
-        # For each meter of the site, or -1.
+        # This lane's column for each meter of the site, or -1 if it does not read that meter.
         self._column = np.full(len(plan.site.meters), -1, np.int32)
         self._column[lane.meters] = np.arange(len(lane.meters))
         self._is_watched = bool(lane.watched.any())
@@ -48,7 +58,7 @@ class Aligner:
         self._silence = plan.silence(stream.interval)
         self._missed = np.zeros(len(lane.meters), np.int64)
         self._clocks = _Clocks()
-        # The last times in the two latest records.
+        # The last timestamp of each of the two latest records.
         self._latest = (NEVER, NEVER)
 
     @property
@@ -56,7 +66,7 @@ class Aligner:
         return len(self._buffer) * len(self._meters)
 
     def columns_for(self, meters: list[int]) -> tuple[Ints, Ints]:
-        """Which of these meters the lane reads, and its columns for them."""
+        """The positions in `meters` of those that the lane reads, and its columns for them."""
         target = self._column[meters].astype(np.int64)
         return np.flatnonzero(target >= 0), target[target >= 0]
 
@@ -77,6 +87,7 @@ class Aligner:
             )
 
     def release_to(self, mark: Mark) -> list[Block]:
+        """In a replay, release every scan that ends by the mark's time."""
         if self._clocks.ended or mark.time == NEVER:
             return []
         if mark.end:
@@ -89,7 +100,7 @@ class Aligner:
         return self._blocks(self._buffer.close(last), self._stream.end_of(last))
 
     def release_live(self, clock: Clock) -> tuple[list[Block], list[str]]:
-        """What is ready, and why any scan was thrown away."""
+        """Return the blocks that are ready, and the reason for each discarded run of scans."""
         buffer = self._buffer
         blocks: list[Block] = []
         wrong: list[str] = []
@@ -103,24 +114,27 @@ class Aligner:
             if scans[count - 1] - scans[0] > self._silence / self._stream.tick:
                 jumps = np.flatnonzero(np.diff(scans[:count]) * self._stream.tick > self._silence)
                 count = int(jumps[0]) + 1 if len(jumps) else count
-            if self._leaps(first := int(scans[0]), at := int(opened[0])):
+            if self._jumps_ahead(first := int(scans[0]), at := int(opened[0])):
                 if self._is_wrong_clock(first, at):
                     wrong.append(self._discard(scans[:count]))
                     continue
                 if self._stream.scan_of(min(self._latest)) < first:
-                    # One record alone never moves time on by a leap.
+                    # One record is not enough to make event time jump.
                     break
             blocks += self._close(int(scans[count - 1]), int(opened[count - 1]))
         return blocks + self._silence_notice(clock), wrong + self._discard_strays(clock)
 
     def _discard_strays(self, clock: Clock) -> list[str]:
-        """Scans from a wrong clock never come first while a late device keeps another open."""
+        """Discard scans from a wrong clock that lie behind others which are still open.
+
+        While a late device keeps an earlier scan open, `release_live` never comes to them.
+        """
         scans, opened = self._buffer.open_scans()
-        if len(scans) < 2 or not self._leaps(int(scans[-1]), int(opened[-1])):
+        if len(scans) < 2 or not self._jumps_ahead(int(scans[-1]), int(opened[-1])):
             return []
         waited = opened + self._wait <= min(clock.watermarks[area] for area in self.areas)
         pairs = zip(scans[waited].tolist(), opened[waited].tolist(), strict=True)
-        strays = [s for s, at in pairs if self._leaps(s, at) and self._is_wrong_clock(s, at)]
+        strays = [s for s, at in pairs if self._jumps_ahead(s, at) and self._is_wrong_clock(s, at)]
         return [self._discard(np.array(strays))] if strays else []
 
     def _close(self, last: int, opened: int) -> list[Block]:
@@ -130,13 +144,14 @@ class Aligner:
         return self._blocks(self._buffer.close(last), self._stream.end_of(last))
 
     def _absent(self) -> Mask:
+        """Which meters have missed several scans in a row, and so are not waited for."""
         # A late reading of a recent scan shows that the meter is back.
         lately = self._buffer.closed - self._wait / self._stream.tick - _ABSENT_AFTER
         heard: Mask = self._buffer.reached > lately
         return (self._missed >= _ABSENT_AFTER) & ~heard
 
     def _ready(self, scans: Ints, opened: Ints, clock: Clock) -> Mask:
-        """A scan gives up on a reading only once that topic has been read past the wait."""
+        """Which scans are complete, or lack only readings whose topic is read past the wait."""
         reached, ready = self._buffer.reached, np.ones(len(scans), bool)
         if reached.min() >= scans[-1]:
             return ready
@@ -151,15 +166,15 @@ class Aligner:
                 ready &= complete | (opened + wait <= clock.watermarks[area])
         return ready
 
-    def _leaps(self, scan: int, opened: int) -> bool:
-        """Whether it is further on than the broker's clock explains. So is the very first."""
+    def _jumps_ahead(self, scan: int, opened: int) -> bool:
+        """True if this scan's time jumps ahead of the broker's clock, or if none has closed yet."""
         if self._buffer.closed == NEVER:
             return True
         expected = opened + self._stream.end_of(self._buffer.closed) - self._clocks.closed_at
         return self._stream.end_of(scan) > expected + self._silence + self._wait
 
     def _is_wrong_clock(self, scan: int, opened: int) -> bool:
-        """Time leaps only if most meters agree, and never by days into the future."""
+        """True if a jump is not to be believed: most meters lack it, or it is days ahead."""
         time, closed = self._stream.end_of(scan), self._buffer.closed
         if closed == NEVER and time <= opened + DAY:
             return False
@@ -174,7 +189,7 @@ class Aligner:
         return f"the time {time} from {some_of(devices)} is far ahead of the other readings'"
 
     def _silence_notice(self, clock: Clock) -> list[Block]:
-        """When no scan has left for too long, whether nothing came or nothing could be used."""
+        """An empty block that tells of silence, once no scan has been released for too long."""
         clocks, buffer = self._clocks, self._buffer
         if not self._is_watched or clocks.told_silent:
             return []
@@ -184,7 +199,7 @@ class Aligner:
             clocks.heard_at = now + MINUTE
         if now == NEVER or now < clocks.heard_at + self._silence + self._wait:
             return []
-        if len(buffer) and not self._leaps(*(int(each[0]) for each in buffer.open_scans())):
+        if len(buffer) and not self._jumps_ahead(*(int(each[0]) for each in buffer.open_scans())):
             return []
         clocks.told_silent = True
         watermark = NEVER if buffer.closed == NEVER else self._stream.end_of(buffer.closed)
@@ -211,7 +226,7 @@ class Aligner:
 
 @compiled
 def _rows_read(starts: Ints, meters: Ints, column: NDArray[np.int32]) -> Ints:
-    """Those of a batch that have a meter with a column."""
+    """The rows of a batch that hold at least one meter which the lane reads."""
     kept, count = np.empty(len(starts), np.int64), 0
     for row in range(len(starts) - 1):
         for at in range(starts[row], starts[row + 1]):

@@ -6,14 +6,21 @@ from gridsentry.times import FOREVER, NEVER
 
 
 class Relay:
+    """Forwards neighbours' ADMM offers to one lane, and times out a neighbour that is late.
+
+    It also sees the lane's own offers, and so knows which scans the lane is waiting on.
+    """
+
     def __init__(self, partition: int, lane: str, neighbours: list[str], wait: int) -> None:
         self._partition, self._lane, self._wait = partition, lane, wait
         self._begun = self._settled = NEVER
-        # For each neighbour: the scan up to which it owes nothing, and since when it has owed.
+        # For each neighbour: the last scan for which no offer is awaited from it, and the broker's
+        # time since which a later one has been awaited.
         self._paid = dict.fromkeys(neighbours, NEVER)
         self._owing_since = dict.fromkeys(neighbours, FOREVER)
 
     def take(self, border: Border, clock: int) -> list[Border]:
+        """Note an offer's progress, and return the offer if a neighbour sent it."""
         if border.sender == self._lane:
             self._begun = max(self._begun, border.begun)
             self._settled = max(self._settled, border.settled)
@@ -27,6 +34,7 @@ class Relay:
         return [border] if border.sender in self._paid else []
 
     def give_up(self, watermark: int) -> list[Border]:
+        """Return an `absent` border for each neighbour whose wait has run out."""
         late = [
             name for name, since in self._owing_since.items() if since + self._wait <= watermark
         ]

@@ -24,21 +24,28 @@ from gridsentry.times import NEVER
 # Each time opens a scan as wide as the lane, so a small record could otherwise fill the memory.
 _MOST_VALUES_OPENED = 16_000_000
 
+# For each lane that reads a record: its aligner, the record's columns, and the lane's for them.
 _Route = list[tuple[Aligner, Ints, Ints]]
 
 
 def sources_of(plan: Plan, partition: int) -> list[str]:
-    """The areas whose telemetry a partition needs and, under ADMM, its offers."""
+    """What a partition reads: the areas whose telemetry it needs and, under ADMM, its borders."""
     lanes = plan.lanes_on(partition)
     areas = {plan.site.meters[meter].area for lane in lanes for meter in lane.meters.tolist()}
-    agrees = plan.settings.projection == "admm" and any(lane.scored.any() for lane in lanes)
-    return sorted(areas) + [borders_of(partition)] * agrees
+    if plan.settings.projection == "admm" and any(lane.scored.any() for lane in lanes):
+        return [*sorted(areas), borders_of(partition)]
+    return sorted(areas)
 
 
 class Concentrator:
-    """Stores `Arrival`s and `TelemetryBatch`s, and at each `Clock` gives out what is ready.
+    """Turns one partition's telemetry into `Frame`s of scans for its area stage.
 
-    A replay goes by the marks in its topics alone, so its frames never depend on timing.
+    Each `Arrival` is validated, and its readings go to the `Aligner` of every lane that reads them.
+    A `TelemetryBatch` is valid already. Scans leave only at a `Clock`, when each aligner gives up
+    those that are ready.
+
+    A replay goes by the `Mark`s in its topics instead of the clock's time, so its frames never
+    depend on timing.
     """
 
     def __init__(self, plan: Plan, partition: int, *, replay: bool = False) -> None:
@@ -88,7 +95,7 @@ class Concentrator:
         return []
 
     def _pass_on(self, border: Border, clock: int) -> list[Record]:
-        """A neighbour on another plan counts as absent."""
+        """Forward an ADMM offer. One made under another plan is dropped, as if never sent."""
         relay = self._relays.get(border.lane) if border.plan == self._plan.id else None
         passed = relay.take(border, clock) if relay else []
         return [Frame(self._partition, (), (each,)) for each in passed]

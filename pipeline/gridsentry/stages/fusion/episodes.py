@@ -1,4 +1,4 @@
-"""The life of the episodes of one detector and cause."""
+"""Raising, updating and clearing the episodes of one detector and cause."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -18,9 +18,10 @@ _CLEAR_LEAD = 1.5
 
 @dataclass(frozen=True)
 class Context:
-    """What fusion knows of the site. The maps are shared, and fusion keeps `watermarks` current.
+    """What fusion knows of the site, shared by all its `Episodes`.
 
-    horizon: how far apart in event time a lane's report and another's still bear on each other.
+    Fusion keeps `watermarks` current, by lane. Two lanes' reports bear on each other only if they
+    are within `horizon` in event time.
     """
 
     site: str
@@ -32,9 +33,10 @@ class Context:
 
 @dataclass
 class _Episode:
-    """`members` are the lanes whose present level holds it open.
+    """One episode, from when it is raised until it clears.
 
-    `named` has every suspect told so far, each as it was when first strong.
+    `told` is its latest alarm, and `turns` counts its alarms. `members` are the lanes whose present
+    level holds it open. `named` has every suspect so far, each as it was when first strong.
     """
 
     raised: int
@@ -51,10 +53,13 @@ class _Episode:
 
 
 class Episodes:
-    """With reports in time order there is one open episode at most.
+    """Sums the lanes' levels for one detector and cause, and makes alarms of the sum.
 
-    Live, lanes may be far apart in event time, so a lagging lane's episode can run beside one
-    that a leading lane has raised.
+    An episode is raised when the sum reaches the threshold, updated when its suspects change, and
+    cleared when the sum falls below `CLEAR_SHARE` of the threshold.
+
+    With reports in time order there is one open episode at most. Live, lanes may be far apart in
+    event time, so a lagging lane's episode can run beside one that a leading lane has raised.
     """
 
     def __init__(self, context: Context, threshold: float) -> None:
@@ -68,12 +73,12 @@ class Episodes:
         return [episode.told for episode in self._open]
 
     def is_over(self, time: int) -> bool:
-        """Whether nothing that it holds bears on a report after this time."""
+        """True if no episode is open, and every lane's level fell to zero before this time."""
         latest = [history[-1] for history in self._history.values()]
         return not self._open and all(not last.level and last.time < time for last in latest)
 
     def judge(self, reports: Mapping[str, Report]) -> list[Alarm]:
-        """Take lanes' reports that all have the same time."""
+        """Take lanes' reports that all have the same time, and return the alarms that follow."""
         time = next(iter(reports.values())).time
         touched, unattached = list[_Episode](), False
         for lane, report in reports.items():
@@ -90,6 +95,7 @@ class Episodes:
         return alarms + (self._raise(time) if unattached else [])
 
     def _episode_for(self, lane: str, time: int) -> _Episode | None:
+        """The open episode that the lane is a member of, or else one that is near in time."""
         horizon, watermarks = self._context.horizon, self._context.watermarks
         own = (episode for episode in self._open if lane in episode.members)
         near = (
@@ -102,7 +108,7 @@ class Episodes:
         return next(own, None) or next(near, None)
 
     def _levels_at(self, time: int) -> dict[str, Report]:
-        """Each lane's level at that time, leaving out lanes that are far short of it."""
+        """Each lane's level at that time, but for lanes whose watermark is far behind it."""
         levels = {}
         for lane, history in self._history.items():
             report = next((report for report in reversed(history) if report.time <= time), None)
@@ -121,7 +127,7 @@ class Episodes:
         is_vague = all(suspect.score < STRONG for suspect in suspects)
         for past in (*self._closed, *self._open) if lead.cause == SUM else ():
             covers = past.raised - self._context.horizon <= time < past.told.time
-            # In time order it would have joined that episode, and a weak suspect is no news.
+            # A late report that falls within an earlier episode needs a strong, new suspect.
             if covers and (is_vague or suspects[0].id in past.named):
                 return []
         # Two episodes must never share an id.
@@ -154,6 +160,7 @@ class Episodes:
         return [self._tell(episode, self._naming(blank, levels, suspects))]
 
     def _follow(self, episode: _Episode, time: int) -> list[Alarm]:
+        """Clear or update an open episode, if its members' latest levels call for that."""
         levels = {lane: self._history[lane][-1] for lane in episode.members}
         total = float(sum(report.level for report in levels.values()))
         time = max(time, episode.told.time)
@@ -172,7 +179,7 @@ class Episodes:
         return [self._tell(episode, self._naming(replace(alarm, state=UPDATED), levels, suspects))]
 
     def _suspects(self, levels: Mapping[str, Report]) -> tuple[Suspect, ...]:
-        """An area also names its neighbours' meters, but the owner sees them better."""
+        """Merge the lanes' suspects. A meter's own area is trusted over its neighbours."""
         area_of = self._context.area_of
         named = [
             (area_of_lane(lane) in ("", area_of.get(suspect.id, area_of_lane(lane))), suspect)
@@ -187,6 +194,7 @@ class Episodes:
     def _naming(
         self, alarm: Alarm, levels: Mapping[str, Report], suspects: tuple[Suspect, ...]
     ) -> Alarm:
+        """The alarm with these suspects, their areas, and a summary."""
         area_of = self._context.area_of
         areas = {area_of[s.id] for s in suspects if s.id in area_of} or set(
             map(area_of_lane, levels)
@@ -197,6 +205,7 @@ class Episodes:
         return replace(alarm, areas=tuple(sorted(areas - {""})), suspects=suspects, summary=summary)
 
     def _tell(self, episode: _Episode, alarm: Alarm) -> Alarm:
+        """Give the alarm its repeatable id, and record it as the episode's latest."""
         name = digest(alarm.site, alarm.detector, alarm.cause, episode.raised, episode.turns)
         episode.told, episode.turns = replace(alarm, id=name), episode.turns + 1
         for suspect in alarm.suspects:
@@ -213,7 +222,7 @@ class Episodes:
         }
 
     def restore(self, state: State) -> None:
-        """Levels keep their share of the threshold, if a new fit has moved that."""
+        """Load a snapshot. If the threshold has changed, levels keep their share of it."""
         scale = self._threshold / state["threshold"]
         self._history = {
             lane: [Report.from_dict({**r, "level": r["level"] * scale}) for r in past]
@@ -233,7 +242,7 @@ def _ranked(suspects: Iterable[Suspect]) -> tuple[Suspect, ...]:
 
 
 def _is_news(suspects: tuple[Suspect, ...], episode: _Episode) -> bool:
-    """A strong suspect that has not been named, or another in the place of the likeliest."""
+    """True if a strong suspect is new, or strong ones have replaced the likeliest so far."""
     strong = {suspect.id for suspect in suspects if suspect.score >= STRONG}
     if strong - episode.named.keys():
         return True

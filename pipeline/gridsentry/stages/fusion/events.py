@@ -12,19 +12,21 @@ _CLEARED_KEPT = 32
 
 @dataclass
 class _Member:
-    """An episode as it was raised."""
+    """An episode that belongs to an event, with the alarm that raised it."""
 
     alarm: Alarm
     is_open: bool = True
 
 
 def _may_follow_outage(alarm: Alarm) -> bool:
-    """Until the model has followed, flows that take another path look false, or look moved."""
+    """True for alarms that an outage can cause, until the model has the new topology."""
     return alarm.cause == SUM or alarm.detector in WATCHERS
 
 
 class Events:
-    """An event takes the id of its first episode. A tie is a label: it never holds an alarm back.
+    """Gives the episodes that one outage raised the same `event`: the id of the first of them.
+
+    This is only a label, and never holds an alarm back.
 
     slack: how far apart two detectors may put one onset.
     horizon: how long after an outage the grid-wide sum may take to alarm.
@@ -35,6 +37,7 @@ class Events:
         self._members: dict[str, _Member] = {}
 
     def tie(self, alarm: Alarm) -> Alarm:
+        """Return the alarm with its `event` filled in."""
         if alarm.state == RAISED and (alarm.kind == OUTAGE or _may_follow_outage(alarm)):
             kin = (m.alarm.event for m in self._members.values() if self._is_kin(m, alarm))
             self._members[alarm.episode] = _Member(replace(alarm, event=next(kin, alarm.episode)))

@@ -1,4 +1,4 @@
-"""Making one stream of a lane's reports, through repeats, restarts and new fits."""
+"""Making one stream of a lane's reports, despite repeats, restarts and new fits."""
 
 from dataclasses import dataclass, field, replace
 
@@ -12,7 +12,11 @@ _RUNS_KEPT = 4
 
 @dataclass(eq=False)
 class _Run:
-    """One life of a lane. `standing` is its last report of each cause whose level is not zero."""
+    """A lane's reports under one plan, since its area stage last started without a checkpoint.
+
+    `expected` is the next sequence number, and `through` the watermark. `standing` has the last
+    report of each cause whose level is not zero.
+    """
 
     name: str
     thresholds: dict[str, float]
@@ -26,19 +30,23 @@ class _Run:
     def note(self, report: Report) -> None:
         about = (report.detector, report.cause)
         others = [other for other in self.standing if (other.detector, other.cause) != about]
-        self.standing = others + [report] * bool(report.level)
+        self.standing = [*others, report] if report.level else others
 
 
 class Roster:
-    """Levels come out on the scale of `thresholds`, which gains any detector that it lacks."""
+    """Tracks each lane's current run, so that no report counts twice or outlives its sender.
+
+    A report is withdrawn by a copy of it at level zero. Levels are rescaled from their sender's
+    thresholds to `thresholds`, which gains any detector that it lacks.
+    """
 
     def __init__(self, thresholds: dict[str, float]) -> None:
         self._thresholds = thresholds
-        # For each lane, with the one that counts last.
+        # Each lane's recent runs. The current one is last.
         self._runs: dict[str, list[_Run]] = {}
 
     def take(self, record: Levels) -> list[Report]:
-        """The record's new reports, after any that its run makes void."""
+        """Return the withdrawals that a gap or a new run calls for, and then the new reports."""
         runs, name = self._runs.setdefault(record.lane, []), f"{record.plan}/{record.run}"
         run = next((run for run in runs if run.name == name), _Run(name, record.thresholds))
         fresh = list(record.reports[max(run.expected - record.sequence, 0) :])
@@ -60,7 +68,7 @@ class Roster:
         return [self._scaled(report, run) for report in void + fresh]
 
     def retire(self, lane: str, time: int) -> list[Report]:
-        """The withdrawals for a lane that the site no longer has."""
+        """Withdraw the standing reports of a lane that the site no longer has."""
         if not self._runs.get(lane):
             return []
         run = self._runs[lane][-1]

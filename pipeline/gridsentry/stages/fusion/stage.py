@@ -21,12 +21,21 @@ _INCIDENT_SPAN = 10 * MINUTE
 
 
 class Fusion:
-    """Live, it decides as each report arrives. In a replay it takes them in time order."""
+    """Turns all the lanes' `Levels` into `Alarm`s.
+
+    1. `Roster` drops repeated reports, and withdraws those that a restart has made void.
+    2. The `Episodes` of each report's detector and cause sums the lanes' levels, and raises,
+       updates or clears an episode.
+    3. `Events` labels the episodes that come from one outage.
+
+    Live, it decides as each report arrives. In a replay it holds a report until every lane's
+    watermark has passed it, and so takes them in time order.
+    """
 
     def __init__(self, plan: Plan, *, replay: bool = False) -> None:
         self._thresholds, self._replay = dict(plan.thresholds), replay
         self._lanes = {lane.name for lane in plan.lanes}
-        # While a changed site is rolled out, this also has the lanes of the other plan.
+        # Each lane's watermark. During a roll-out, this also has the lanes of the other plan.
         self._watermarks = {lane.name: NEVER for lane in plan.lanes}
         self._roster = Roster(self._thresholds)
         self._incidents: dict[str, tuple[str, Report, int]] = {}
@@ -45,7 +54,7 @@ class Fusion:
 
     @property
     def _passed(self) -> int:
-        """The time that every lane has passed: `FOREVER` once a replay has ended."""
+        """The lowest watermark of any lane: `FOREVER` once a replay has ended."""
         return min(self._watermarks.values())
 
     @property
@@ -53,7 +62,7 @@ class Fusion:
         return [alarm for episodes in list(self._causes.values()) for alarm in episodes.open_alarms]
 
     def step(self, record: Levels | Incident) -> list[Alarm | Mark]:
-        """In a replay, marks among the alarms tell how far it has got."""
+        """Return the alarms that this record leads to and, in a replay, a `Mark` of progress."""
         before = self._passed
         self._waiting += self._open(record) if isinstance(record, Incident) else self._take(record)
         alarms = self._decide(self._passed if self._replay else FOREVER)
@@ -65,6 +74,7 @@ class Fusion:
         return out
 
     def _take(self, record: Levels) -> list[tuple[str, Report]]:
+        """Advance the lane's watermark, and return the new reports, each with its lane."""
         lane, watermarks = record.lane, self._watermarks
         reports = [(lane, report) for report in self._roster.take(record)]
         watermarks[lane] = (
@@ -77,7 +87,7 @@ class Fusion:
         return reports + self._follow_incidents(record.through, end=record.end)
 
     def _open(self, incident: Incident) -> list[tuple[str, Report]]:
-        """At the latest event time, so that it has a place among the other alarms."""
+        """Make a report of an incident, at the latest event time so that it sorts among alarms."""
         if incident.cause in self._incidents:
             return []
         times = (time for time in self._watermarks.values() if NEVER < time < FOREVER)
@@ -88,7 +98,11 @@ class Fusion:
         return [(lane, report)]
 
     def _follow_incidents(self, now: int, *, end: bool) -> list[tuple[str, Report]]:
-        """The span counts from the first event time after one, since lost input makes time leap."""
+        """Clear the incidents that have been open long enough.
+
+        The span counts from the first event time after the incident, since lost input makes time
+        jump.
+        """
         cleared = []
         for cause, (lane, report, since) in list(self._incidents.items()):
             self._incidents[cause] = (lane, report, since := now if since == NEVER else since)
@@ -98,6 +112,8 @@ class Fusion:
         return cleared
 
     def _decide(self, before: int) -> list[Alarm]:
+        """Judge, in time order, the waiting reports that are earlier than `before`."""
+
         def order(entry: tuple[str, Report]) -> tuple[int, str, str]:
             return entry[1].time, entry[1].detector, entry[1].cause
 

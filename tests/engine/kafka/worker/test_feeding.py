@@ -80,6 +80,6 @@ def test_a_broker_that_is_gone_when_the_group_is_joined_leaves_no_traceback(tmp_
 def test_a_producers_own_timestamp_does_not_move_the_clock(caplog):
     intake = Intake(None, Topics(Settings(name="a", areas=["1"])), None, None, [], float)
     ahead = Message("a.telemetry.1", 0, 0, b"", now() + DAY)
-    assert intake._with_sound_clock(ahead).clock <= now()
+    assert intake._with_trusted_clock(ahead).clock <= now()
     assert "LogAppendTime" in caplog.text
-    assert intake._with_sound_clock(ahead._replace(stamped_by_broker=True)).clock == ahead.clock
+    assert intake._with_trusted_clock(ahead._replace(stamped_by_broker=True)).clock == ahead.clock

@@ -28,11 +28,12 @@ NO_GROUP = "gridsentry-direct"
 _client_log = logging.getLogger("librdkafka")
 _client_log.addHandler(logging.NullHandler())
 
+# A topic's name and a partition's number.
 TopicPartition = tuple[str, int]
 
 
 class Message(NamedTuple):
-    """`clock` is the record's Kafka timestamp, in microseconds."""
+    """A Kafka record, still encoded. `clock` is its timestamp, in microseconds."""
 
     topic: str
     partition: int
@@ -49,7 +50,10 @@ class Message(NamedTuple):
 
 @dataclass
 class Cluster:
-    """`address` is HOST:PORT, or several of those with commas between."""
+    """A Kafka cluster: the settings for its clients, and questions about its topics.
+
+    `address` is HOST:PORT, or several of those with commas between.
+    """
 
     address: str
     security: Security = field(default_factory=Security.from_environment)
@@ -60,7 +64,7 @@ class Cluster:
         self._refusals: list[str] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A child process reads the secrets for itself."""
+        """Pickle only the address: a child process reads the secrets for itself."""
         return Cluster, (self.address,)
 
     @property
@@ -84,7 +88,7 @@ class Cluster:
         return AdminClient({**self.client_settings, "error_cb": note})
 
     def partition_counts(self, timeout: float = TIMEOUT_SECONDS) -> dict[str, int]:
-        """For every topic. This is also how a command finds that the broker is not there."""
+        """Each topic's number of partitions. Raises InputError if no broker answers."""
         try:
             topics = self.admin.list_topics(timeout=timeout).topics
         except KafkaException:
@@ -125,21 +129,24 @@ class Cluster:
         )
 
     @cached_property
-    def _asker(self) -> Consumer:
+    def _offset_consumer(self) -> Consumer:
         # The admin client's ListOffsets is refused for any partition whose leader has ever changed.
         return Consumer({**self.client_settings, "group.id": NO_GROUP})
 
     def offsets_at(
         self, partitions: list[TopicPartition], which: int, timeout: float
     ) -> dict[TopicPartition, int]:
-        """`which` is a time in milliseconds, or one of the client's marks for the two ends."""
-        asker, wanted = self._asker, [KafkaPartition(*partition, which) for partition in partitions]
+        """Each partition's offset at `which`: a time in ms, `OFFSET_BEGINNING` or `OFFSET_END`."""
+        consumer, wanted = (
+            self._offset_consumer,
+            [KafkaPartition(*partition, which) for partition in partitions],
+        )
         try:
-            answers = asker.offsets_for_times(wanted, timeout) if wanted else []
+            answers = consumer.offsets_for_times(wanted, timeout) if wanted else []
         except KafkaException:
-            # It would go on believing for minutes that a topic is missing.
-            vars(self).pop("_asker", None)
+            # Drop this consumer: it would go on believing for minutes that a topic is missing.
+            vars(self).pop("_offset_consumer", None)
             return {}
         # This hands on the client's log, which would otherwise pile up.
-        asker.poll(0)
+        consumer.poll(0)
         return {(p.topic, p.partition): p.offset for p in answers if not p.error and p.offset >= 0}

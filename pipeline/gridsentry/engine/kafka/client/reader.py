@@ -60,7 +60,7 @@ class Reader:
         self._unreachable = True
 
     def read(self, timeout: float, most: int = 5000) -> list[Message]:
-        """What has come, as soon as anything has."""
+        """Return what has come, waiting up to `timeout` seconds for the first record."""
         first = self._consumer.poll(timeout)
         batch = [first, *self._consumer.consume(most - 1, 0)] if first is not None else []
         messages = [_message(raw) for raw in batch if not raw.error()]
@@ -70,12 +70,12 @@ class Reader:
         return messages
 
     def positions(self) -> dict[TopicPartition, int]:
-        """The next offsets. They also pass the markers that a transactional producer leaves."""
+        """Each partition's next offset, past any markers that a transactional producer left."""
         parts = self._consumer.position([KafkaPartition(*partition) for partition in self._offsets])
         return self._offsets | {(p.topic, p.partition): p.offset for p in parts if p.offset >= 0}
 
     def read_only(self, partitions: set[TopicPartition]) -> None:
-        """Hold the other partitions back."""
+        """Read these partitions, and pause the others."""
         if (paused := self._offsets.keys() - partitions) == self._paused:
             return
         self._consumer.pause([KafkaPartition(*partition) for partition in paused - self._paused])
@@ -87,7 +87,7 @@ class Reader:
 
 
 def _raise_if_lasting(raw: Any) -> None:
-    """The client gets over other errors by itself."""
+    """Raise for the errors that the client does not recover from by itself."""
     code = raw.error() and raw.error().code()
     if code == KafkaError._AUTO_OFFSET_RESET:
         raise OutOfRangeError

@@ -22,7 +22,7 @@ def _setting(name: str) -> str:
 
 @dataclass(frozen=True)
 class Security:
-    """`ca`, `certificate` and `key` are paths of PEM files."""
+    """The TLS and SASL settings. `ca`, `certificate` and `key` are paths of PEM files."""
 
     tls: bool = False
     ca: str = ""
@@ -76,10 +76,12 @@ class Security:
         return context
 
     def for_librdkafka(self) -> dict[str, Any]:
-        protocol = "SASL_" * bool(self.mechanism) + ("SSL" if self.tls else "PLAINTEXT")
+        protocol = "SSL" if self.tls else "PLAINTEXT"
+        if self.mechanism:
+            protocol = f"SASL_{protocol}"
         settings: dict[str, Any] = {"security.protocol": protocol, "sasl.mechanism": self.mechanism}
         if self.tls:
-            # Its own default is not where this system keeps its roots.
+            # librdkafka's default path may not be where this system keeps its root certificates.
             system = ssl.get_default_verify_paths()
             settings |= {
                 "ssl.ca.location": self.ca or system.cafile or system.capath,

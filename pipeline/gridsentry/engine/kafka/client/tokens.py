@@ -19,12 +19,14 @@ _TIMEOUT_SECONDS = 10.0
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """Refuses redirects, which would carry the client's secret elsewhere."""
+
     def redirect_request(self, *_: Any, **__: Any) -> None:
-        """They would carry the client's secret elsewhere."""
+        """Returning no request makes the redirect an HTTP error."""
 
 
 class Tokens:
-    """From `url` if there is one, and else from the secret that `variable` names."""
+    """Supplies a current token: from `url` if there is one, or else the secret `variable`."""
 
     def __init__(self, variable: str, url: str, client: str, secret: str, scope: str) -> None:
         self._variable, self._url, self._scope = variable, url, scope
@@ -36,7 +38,7 @@ class Tokens:
             raise InputError(f"{variable}_URL must start with https://.")
 
     def current(self) -> tuple[str, float]:
-        """The token, and when to have another by, in seconds since 1970."""
+        """The token, and when it expires, in seconds since 1970."""
         if not self._url:
             if not (token := read_secret(self._variable)):
                 raise InputError(f"OAUTHBEARER needs {self._variable}, its _FILE or its _URL.")

@@ -16,9 +16,10 @@ from gridsentry.errors import GridSentryError
 
 
 class Writer:
-    """Writes in order and exactly once per send, or fails.
+    """An idempotent producer: it writes each record once and in order, or raises.
 
-    `on_written` gets each record that the cluster has taken, in the thread that attends or flushes.
+    `on_written` gets each record that the cluster has taken, in the thread that calls `attend` or
+    `flush`.
     """
 
     def __init__(
@@ -39,16 +40,16 @@ class Writer:
                 "message.timeout.ms": int(timeout * 1000),
                 "queue.buffering.max.kbytes": 65536,
                 "delivery.report.only.error": on_written is None,
-                "on_delivery": self._hear,
+                "on_delivery": self._on_delivery,
             }
         )
 
-    def _hear(self, error: Any, raw: Any) -> None:
+    def _on_delivery(self, error: Any, raw: Any) -> None:
         if error:
             self._failure = self._failure or f"{raw.topic()}: {error.str()}"
         elif self._on_written:
             self._written[raw.topic(), raw.partition()] += 1
-            # A retry that the broker knew for a repeat has no offset.
+            # A retry that the broker recognised as a duplicate has no offset.
             if raw.offset() is not None:
                 self._on_written(Message(raw.topic(), raw.partition(), raw.offset(), raw.value()))
 
@@ -69,17 +70,17 @@ class Writer:
                 self._failure = f"{partition[0]}: {error.args[0].str()}"
 
     def receipt(self) -> Callable[[], bool]:
-        """With `on_written`: a test of whether all sent so far is written, whatever comes later."""
+        """Return a function that tells whether all sent so far is written. Needs `on_written`."""
         sent = self._sent.copy()
         return lambda: all(self._written[partition] >= count for partition, count in sent.items())
 
     def attend(self, timeout: float = 0.0) -> None:
-        """For a sender that seldom flushes: hear what has become of its records."""
+        """Process delivery reports, and raise if a record has failed."""
         with self._noting_failure():
             self._producer.poll(timeout)
 
     def flush(self, timeout: float = float("inf")) -> bool:
-        """Whether all that was sent has been delivered in that many seconds."""
+        """Wait up to `timeout` seconds, and return whether all that was sent is delivered."""
         deadline = time.monotonic() + timeout
         with self._noting_failure():
             while (left := self._producer.flush(0.2)) and time.monotonic() < deadline:
@@ -88,7 +89,7 @@ class Writer:
 
     @contextmanager
     def _noting_failure(self) -> Iterator[None]:
-        """A producer that may write nowhere raises, and reports no delivery."""
+        """Raise for any failure. A producer that may write nowhere gets no delivery report."""
         try:
             yield
         except KafkaException as error:

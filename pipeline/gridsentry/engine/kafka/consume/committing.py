@@ -1,4 +1,4 @@
-"""Reading a site's alarms, with a Kafka group that keeps how far they have been dealt with."""
+"""Reading a site's alarms, with a consumer group's offset to record how far they are handled."""
 
 import logging
 import time
@@ -21,14 +21,14 @@ _log = logging.getLogger("gridsentry")
 
 
 class CommittedOffset(NamedTuple):
-    """The first offset not yet dealt with, and a short text that is kept with it."""
+    """The first offset not yet handled, and a note that Kafka keeps as the commit's metadata."""
 
     offset: int
     note: str
 
 
 class Entry(NamedTuple):
-    """A record holds an alarm, or has a `fault`, or is a replay's mark and has neither."""
+    """One record of the alarms topic: an alarm, a `fault` in reading it, or neither for a mark."""
 
     offset: int
     alarm: Alarm | None = None
@@ -36,7 +36,10 @@ class Entry(NamedTuple):
 
 
 class CommittingReader:
-    """Reads from the oldest record, wherever the committed is. It never joins its group."""
+    """Reads the alarms topic, and commits offsets for a group that it never joins.
+
+    It always starts at the oldest record. The caller skips what lies before the committed offset.
+    """
 
     def __init__(self, cluster: Cluster, partition: TopicPartition, group: str) -> None:
         self._place, self._group = partition, group
@@ -82,7 +85,7 @@ class CommittingReader:
         return _entry(raw.offset(), raw.value())
 
     def commit(self, committed: CommittedOffset, *, last: bool = False) -> None:
-        """Call it often: it asks Kafka only when due, and a later call makes up for a failure."""
+        """Commit if that is due. Call it often: a later call makes up for a failure."""
         waited = time.monotonic() - self._tried
         if self._failing and waited < _RETRY_SECONDS and not last:
             return

@@ -19,7 +19,10 @@ SITE_WIDE = "(site-wide)"
 
 @dataclass(frozen=True)
 class AreaStatus:
-    """`lag` counts records, as of the last second in which a worker ran the area."""
+    """One row of `gridsentry status`.
+
+    `lag` counts records, as of the last second in which a worker ran the area.
+    """
 
     area: str
     owner: str | None
@@ -35,7 +38,7 @@ class AreaStatus:
 
 
 def open_episodes(alarms: Iterable[Alarm]) -> list[Alarm]:
-    """The latest turn of each."""
+    """The latest alarm of each episode that has not cleared."""
     latest: dict[str, Alarm] = {}
     for alarm in alarms:
         latest[alarm.episode] = alarm

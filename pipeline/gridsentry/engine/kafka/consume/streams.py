@@ -48,7 +48,7 @@ def publish(
 def obeying(
     cluster: Cluster, topics: Topics, feed: Feed, batches: Iterable[Batch]
 ) -> Generator[Batch, None, None]:
-    """A feed's batches, while its meters obey the commands that are written from now on."""
+    """Pass a feed's batches on, and have its meters obey the commands written from now on."""
     if not feed.takes_commands:
         yield from batches
         return

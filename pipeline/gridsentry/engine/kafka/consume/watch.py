@@ -25,14 +25,14 @@ _RECORDS_BEFORE_ONSET = 128
 
 
 class News(NamedTuple):
-    """Each record with the time it was written. `trouble` says why they may not be current."""
+    """Records just read, each with its Kafka timestamp. `trouble` says why they may be stale."""
 
     records: list[tuple[Any, int]]
     trouble: str = ""
 
 
 class Watch:
-    """It joins no group and makes no topic."""
+    """The console's view of a site's topics. It joins no group and makes no topic."""
 
     def __init__(self, cluster: Cluster, topics: Topics) -> None:
         self._cluster, self._topics = cluster, topics
@@ -40,7 +40,7 @@ class Watch:
         self._offsets: dict[TopicPartition, int] = {}
 
     def follow(self, is_wanted: Callable[[], bool]) -> Iterator[News]:
-        """It outlasts the broker's absence, and then goes on from where it was."""
+        """Yield news for as long as it is wanted. After an outage it goes on from where it was."""
         while is_wanted():
             try:
                 yield from self._follow_while_in_touch(is_wanted)
@@ -60,7 +60,7 @@ class Watch:
         self._offsets = {
             partition: self._start(partition, span) for partition, span in spans.items()
         }
-        # A dead worker's last word may lie far behind the living ones'.
+        # A dead worker's last progress record may lie far back in the topic.
         tasks = [
             task_name(FUSION),
             *(task_name(AREA, at + 1) for at in range(len(self._topics.areas))),
@@ -118,7 +118,7 @@ class Watch:
                 raise UnreachableError(f"{cluster.address} has stopped answering.")
 
     def keep(self, note: Acknowledgement) -> None:
-        """Returns only when the broker has it."""
+        """Write an operator's note, and return only when the broker has it."""
         writer = Writer(self._cluster, TIMEOUT_SECONDS)
         self._topics.write(writer, note)
         if not writer.flush(TIMEOUT_SECONDS + 1):

@@ -22,7 +22,7 @@ _START_SECONDS = 90.0
 
 
 def free_port(port: int = 0) -> int:
-    """This port, or any for 0."""
+    """Return this port if it is free, or any free port for 0."""
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
@@ -47,7 +47,7 @@ class Quorum:
 
 
 class LocalBroker:
-    """`properties` add to the broker's own settings, or replace them."""
+    """One Kafka node, run as a child process. `properties` add to or replace its settings."""
 
     def __init__(
         self,
@@ -110,7 +110,7 @@ class LocalBroker:
         return self.process
 
     def launch(self) -> None:
-        """Without waiting, since no node of several is ready until most are up."""
+        """Start the node without waiting, since no node of several is ready until most are up."""
         self._folder.mkdir(parents=True, exist_ok=True)
         lines = (f"{name}={value}\n" for name, value in self._properties().items())
         (self._folder / "server.properties").write_text("".join(lines))

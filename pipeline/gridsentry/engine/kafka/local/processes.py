@@ -36,6 +36,8 @@ def stop_processes(processes: list["subprocess.Popen[bytes]"]) -> None:
 
 
 class Workers:
+    """Starts workers as child processes, and tracks how many duties each has been given."""
+
     def __init__(self, plan: Plan, cluster: Cluster, topics: Topics, *, replay: bool) -> None:
         self.plan, self._rest = plan, (cluster, topics, replay)
         self.processes: list[subprocess.Popen[bytes]] = []
@@ -52,7 +54,7 @@ class Workers:
         return child
 
     def _attend(self, child: "subprocess.Popen[bytes]", job: bytes) -> None:
-        """Each child prints how many duties it has whenever that changes."""
+        """Send a child its job, and then read the count of duties that it prints at each change."""
         assert child.stdin
         assert child.stdout
         with suppress(BrokenPipeError), child.stdin, child.stdout:

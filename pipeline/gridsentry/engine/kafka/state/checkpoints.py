@@ -21,7 +21,11 @@ _HEADER = struct.Struct("<HQII")
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`offsets` has, for each topic that the task reads, the next offset. That is the authority."""
+    """A stage's snapshot, with the offsets that it was taken at.
+
+    `offsets` has the next offset of each topic that the task reads. A task resumes from these, and
+    never from a consumer group's committed offsets.
+    """
 
     number: int
     offsets: dict[str, int]
@@ -35,7 +39,7 @@ class Checkpoint:
 
 
 def latest_checkpoint(task: str, records: Mapping[str, bytes]) -> Checkpoint | None:
-    """The last whole one, of records in the order written."""
+    """The task's last whole checkpoint among `records`, which are in the order written."""
     slots = [key.removesuffix("/0") for key in records if key in (f"{task}/0/0", f"{task}/1/0")]
     return next(filter(None, (_read_slot(slot, records) for slot in reversed(slots))), None)
 

@@ -29,7 +29,7 @@ def progress_of(task: Task[Any], worker: str, plan: str) -> Progress:
 
 
 def read_progress(cluster: Cluster, topics: Topics, tasks: list[str]) -> dict[str, Progress]:
-    """The latest of each of these tasks that has ever run, and perhaps of others."""
+    """The latest progress of each of these tasks that has ever run, and perhaps of others."""
 
     def enough(_: TopicPartition, latest: Latest) -> bool:
         return all(task in latest for task in tasks)

@@ -19,6 +19,11 @@ from gridsentry.stages.records import Record, Stage
 
 
 class Recovery:
+    """Makes the tasks for a worker's assigned partitions, each from its last checkpoint.
+
+    A task whose checkpoints are damaged starts anew, and reports an `Incident`.
+    """
+
     def __init__(
         self,
         plan: Plan,
@@ -32,7 +37,7 @@ class Recovery:
         self._write, self._replay = write, replay
 
     def roles(self, assigned: Iterable[TopicPartition]) -> list[Role]:
-        """Whoever has a partition of the frames also concentrates for it."""
+        """The tasks to run: fusion for `levels`, and two stages for each `frames` partition."""
         topics, roles = self._topics, []
         for partition in sorted(assigned):
             if partition == topics.partition("levels"):
@@ -72,7 +77,7 @@ class Recovery:
         goes_on = role.name in known and role.kind != FUSION and not self._replay
         offsets = offsets_from(known[role.name].offsets if goes_on else None)
         task = Task(role, self._stage(role, offsets), offsets, self._write)
-        if role.name in known or _is_spoilt(role, saved):
+        if role.name in known or _had_whole_checkpoint(role, saved):
             where = f" of area {role.area}" if role.area else ""
             summary = (
                 f"The checkpoint of the {role.kind} stage{where} is damaged, so it starts anew"
@@ -88,15 +93,18 @@ class Recovery:
         return Fusion(self._plan, replay=self._replay)
 
 
-def _is_spoilt(role: Role, saved: Latest) -> bool:
-    """The first checkpoint goes to slot 1, so anything in slot 0 follows a whole one."""
+def _had_whole_checkpoint(role: Role, saved: Latest) -> bool:
+    """True if slot 0 is in use. The first checkpoint goes to slot 1, so that one was whole."""
     return f"{role.name}/0/0" in saved
 
 
 def _offsets(
     role: Role, spans: dict[TopicPartition, range], known: dict[str, int] | None
 ) -> dict[TopicPartition, int]:
-    """A new task starts at the oldest record. One that gains a source must not go back in time."""
+    """Where to read each source from: its `known` offset, or with none known, its oldest record.
+
+    A source that a running task has gained starts at its end, so that time does not go back.
+    """
     if known is None:
         return {partition: spans[partition].start for partition in role.sources}
     return {partition: known.get(partition[0], spans[partition].stop) for partition in role.sources}

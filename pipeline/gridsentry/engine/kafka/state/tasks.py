@@ -26,12 +26,12 @@ _Stage = TypeVar("_Stage", bound=Stage)
 
 
 def task_name(kind: str, partition: int = 0) -> str:
-    """The key of its checkpoints and its progress."""
+    """The key of a task's checkpoints and progress records."""
     return f"{kind}-{partition}"
 
 
 def decoded(message: Message, *expected: type) -> Any:
-    """The record, or its rejection."""
+    """The message's record, or a `Rejected` if it is not one of the `expected` types."""
     try:
         return decode(message.value, *expected)
     except UndecodableError as error:
@@ -45,7 +45,11 @@ def _rejection(rejected: Rejected, message: Message) -> Rejected:
 
 @dataclass(frozen=True)
 class Role:
-    """`home` keeps the task's checkpoints. `sources` has each partition that it reads, by area."""
+    """Which stage a task runs, what it reads, and where it is saved.
+
+    `home` is the partition of its checkpoints. `sources` maps each partition that it reads to the
+    area which that partition is about.
+    """
 
     kind: str
     area: str
@@ -58,6 +62,12 @@ class Role:
 
 
 class Task(Generic[_Stage]):
+    """Runs one stage on Kafka: steps it on records, writes its output, and tracks its offsets.
+
+    `offsets` has the next offset of each source. It is saved in one checkpoint with the stage's
+    state, so a restart repeats some output but loses none.
+    """
+
     def __init__(
         self,
         role: Role,
@@ -73,7 +83,10 @@ class Task(Generic[_Stage]):
         self._changed, self._saved_at = True, -math.inf
 
     def take(self, messages: Sequence[Message], record: Any) -> None:
-        """Step on these messages' record, unless they were seen. None only moves the offset."""
+        """Step the stage on the `record` that these messages hold, unless it has had them.
+
+        A `record` of None only moves the offset on.
+        """
         partition, offset = messages[-1].topic_partition, messages[-1].offset
         if offset < self.offsets[partition]:
             return
@@ -84,9 +97,9 @@ class Task(Generic[_Stage]):
         for output in [record] if isinstance(record, Rejected) else self.stage.step(record):
             self._send(_rejection(output, messages[-1]) if isinstance(output, Rejected) else output)
 
-    def tell(self, news: Any) -> None:
-        """Step on an input that is on no topic."""
-        for output in self.stage.step(news):
+    def tell(self, record: Any) -> None:
+        """Step the stage on an input that is on no topic, such as a `Clock`."""
+        for output in self.stage.step(record):
             self._changed = True
             self._send(output)
 
@@ -94,8 +107,8 @@ class Task(Generic[_Stage]):
         self.counts["rejected" if isinstance(output, Rejected) else "written"] += 1
         self._write(output)
 
-    def confine(self, partition: TopicPartition, span: range) -> None:
-        """Go on from the oldest record if the next one is no longer on the broker."""
+    def skip_lost_records(self, partition: TopicPartition, span: range) -> None:
+        """If the next offset is outside the broker's `span`, report that and go to its start."""
         offset, topic = self.offsets[partition], partition[0]
         if span.start <= offset <= span.stop:
             return
@@ -114,9 +127,12 @@ class Task(Generic[_Stage]):
         return {topic: offset for (topic, _), offset in self.offsets.items()}
 
     def checkpoint(self, *, last: bool = False) -> dict[str, bytes]:
-        """The records to save, if any are due, once all that it has written is delivered."""
+        """The records of a new checkpoint, or none if it is not yet due.
+
+        The caller must not send them until all the task's earlier output is delivered.
+        """
         rest = min(self.saved_bytes / _SAVED_BYTES_A_SECOND, _LONGEST_UNSAVED_SECONDS)
-        # The last is saved even if unchanged, since the one before may have been called off.
+        # The last is saved even if unchanged, since the save before it may have been cancelled.
         if not (last or (self._changed and time.monotonic() >= self._saved_at + rest)):
             return {}
         self._saves, self._changed, self._saved_at = self._saves + 1, False, time.monotonic()

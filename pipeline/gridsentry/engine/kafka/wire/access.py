@@ -18,7 +18,10 @@ from gridsentry.errors import GridSentryError, InputError, did_you_mean
 
 @dataclass(frozen=True)
 class Grant:
-    """`resource` is "topic" or "group". With `prefixed`, it covers all that start with `name`."""
+    """One Kafka ACL that a role needs.
+
+    `resource` is "topic" or "group". With `prefixed`, it covers all that start with `name`.
+    """
 
     role: str
     principal: str
@@ -56,7 +59,9 @@ def _needs(topics: Topics, role: str) -> Iterator[tuple[str, str, str, bool]]:
         operations = [operation for operation, roles in allowed.items() if kinds & set(roles)]
         # A worker checks that every topic is there.
         watches = kind == "worker" or bool(kinds & set(topic.watchers))
-        for operation in operations or ["DESCRIBE"] * watches:
+        if watches and not operations:
+            operations = ["DESCRIBE"]
+        for operation in operations:
             yield operation, "topic", topic.name, False
     yield "DESCRIBE", "group", NO_GROUP, False
     if kind == "worker":

@@ -43,7 +43,7 @@ def _channel(key: str, entry: dict[str, Any]) -> dict[str, Any]:
         kept = {"retention.ms": int(parse_duration(entry["retention"]) / 1000)}
     roles = (", ".join(entry[side]) for side in ("writers", "readers"))
     return {
-        "address": f"{{site}}.{key}" + ".{area}" * ("area" in parameters),
+        "address": f"{{site}}.{key}.{{area}}" if "area" in parameters else f"{{site}}.{key}",
         "description": "{} Written by: {}. Read by: {}.".format(entry["description"], *roles),
         "parameters": parameters,
         "messages": {name: {"$ref": f"#/components/messages/{name}"} for name in entry["schemas"]},

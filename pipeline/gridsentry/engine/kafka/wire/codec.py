@@ -44,7 +44,7 @@ _Fields = dict[str, Any]
 
 
 class UndecodableError(ValueError):
-    """The message is the reason for the rejected topic."""
+    """Bytes that are not a record we can use. The message is the reason for the rejected topic."""
 
 
 def _packed(record: Any) -> _Fields:
@@ -148,6 +148,8 @@ _CONVERTERS: dict[type, tuple[Callable[[Any], _Fields], Callable[[_Fields], Reco
 
 @dataclass(frozen=True)
 class _Format:
+    """One version of a record type's schema, and the header that marks it."""
+
     kind: type
     schema: Any
     header: bytes
@@ -170,7 +172,7 @@ def _format(kind: type) -> _Format:
 
 @cache
 def _header(kind: type) -> bytes:
-    """A topic holds several kinds of record, so the subject is the record's name."""
+    """The bytes before the body. A registry's subject is the record's name, not the topic's."""
     if (known := registry()) is None:
         return _format(kind).header
     return _REGISTERED + known.id_of(f"gridsentry.{kind.__name__}", _schema_text(kind)).to_bytes(4)
@@ -191,7 +193,7 @@ def _registered_format(number: int) -> _Format | None:
 
 @cache
 def _formats_by_header() -> dict[bytes, _Format]:
-    """With each schema that a release has written, and that has changed since."""
+    """Every format that can be read: the current ones, and those of earlier releases."""
     earlier = [
         _parsed(kind, path.read_text(encoding="utf-8"))
         for kind in _CONVERTERS
@@ -209,7 +211,7 @@ def encode(record: Record) -> bytes:
 
 
 def _framing(data: bytes) -> tuple[_Format, int]:
-    """The format that it was written in, and where its body starts."""
+    """The format that a record was written in, and where its body starts."""
     if data.startswith(_MAGIC):
         if form := _formats_by_header().get(data[:_HEADER_BYTES]):
             return form, _HEADER_BYTES
@@ -224,7 +226,7 @@ def _framing(data: bytes) -> tuple[_Format, int]:
 
 
 def decode(data: bytes | None, *expected: type) -> Any:
-    """A record of one of the `expected` types."""
+    """Decode a record of one of the `expected` types, or raise UndecodableError."""
     return record_from_fields(*decode_fields(data, *expected))
 
 
@@ -237,7 +239,7 @@ def record_from_fields(kind: type, fields: _Fields) -> Any:
 
 
 def decode_fields(data: bytes | None, *expected: type) -> tuple[type, Any]:
-    """Its type and its fields, with each array still as bytes."""
+    """The first half of `decode`: a record's type and its fields, with arrays still as bytes."""
     if not data:
         raise UndecodableError("the record is empty")
     if len(data) > _MOST_BYTES:

@@ -13,6 +13,8 @@ VARIABLE = "GRIDSENTRY_SCHEMA_REGISTRY"
 
 
 class Registry:
+    """A Schema Registry client, which maps schemas to their ids and back."""
+
     def __init__(self, url: str) -> None:
         self._library = import_extra("confluent_kafka.schema_registry", "registry")
         settings = {
@@ -28,7 +30,7 @@ class Registry:
             raise InputError(f"{VARIABLE} must be a URL, and its _LOGIN USER:PASSWORD.") from None
 
     def id_of(self, subject: str, schema: str) -> int:
-        """It registers the schema if need be."""
+        """The schema's id. It is registered first if need be."""
         with self._asking():
             return int(self._client.register_schema(subject, self._library.Schema(schema, "AVRO")))
 

@@ -43,6 +43,8 @@ def catalogue() -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Topic:
+    """One topic of a site: how it is made, and which roles may use it."""
+
     name: str
     area: str
     partitions: int
@@ -55,6 +57,8 @@ class Topic:
 
 
 class Topics:
+    """Names, creates and writes to a site's topics. A `key` is a topic's name in the catalogue."""
+
     def __init__(self, settings: Settings, prefix: str | None = None) -> None:
         self._prefix, self.areas = prefix or settings.name, settings.areas
 
@@ -62,11 +66,11 @@ class Topics:
         return ".".join(filter(None, (self._prefix, key, area)))
 
     def partition(self, key: str, area: str = "") -> TopicPartition:
-        """Of a topic with one partition."""
+        """The only partition of a topic that has one."""
         return self.name(key, area), 0
 
     def inputs_of(self, partition: int) -> dict[str, TopicPartition]:
-        """Where each source that a concentrator may name is."""
+        """The topic partition of each source that this partition's concentrator may read."""
         telemetry = {area: self.partition("telemetry", area) for area in self.areas}
         return {**telemetry, borders_of(partition): (self.name("borders"), partition)}
 
@@ -126,7 +130,7 @@ class Topics:
         return [name for name in answers if name not in failures]
 
     def delete(self, cluster: Cluster) -> None:
-        """The topics and the workers' group."""
+        """Delete the topics and the workers' group."""
         names, timeout = [topic.name for topic in self.all()], TIMEOUT_SECONDS
         for answers in (
             cluster.admin.delete_topics(names, request_timeout=timeout),
@@ -136,6 +140,7 @@ class Topics:
                 answer.exception()
 
     def publish(self, writer: Writer, arrival: Arrival) -> None:
+        """Send a device's record, or a replay's mark, to its area's telemetry topic."""
         record = arrival.record
         key = record.device if isinstance(record, Telemetry) else ""
         writer.send(self.partition("telemetry", arrival.area), key, encode(record))

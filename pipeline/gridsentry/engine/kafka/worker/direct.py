@@ -25,7 +25,7 @@ async def off_loop(call: Callable[[], _Result]) -> _Result:
 
 
 async def with_retries(call: Callable[[], _Result]) -> _Result:
-    """Off the loop, and again until the cluster answers."""
+    """Run a blocking call in a thread, again and again until the cluster answers."""
     while True:
         try:
             return await off_loop(call)
@@ -37,7 +37,11 @@ async def with_retries(call: Callable[[], _Result]) -> _Result:
 async def reading_for(
     cluster: Cluster, readers: Mapping[TopicPartition, Sequence[Task[Any]]]
 ) -> AsyncIterator[Reader]:
-    """From where these tasks are. If that is gone from the broker, it moves them on and ends."""
+    """Open a reader at these tasks' offsets.
+
+    If the broker no longer has a record that is needed, the tasks skip what is lost and the `with`
+    block ends, so that the caller opens a new reader.
+    """
     offsets = {
         partition: min(task.offsets[partition] for task in tasks)
         for partition, tasks in readers.items()
@@ -50,6 +54,6 @@ async def reading_for(
         spans = await with_retries(lambda: cluster.spans(list(readers)))
         for task, partition, offset in asked:
             if task.offsets[partition] == offset:
-                task.confine(partition, spans[partition])
+                task.skip_lost_records(partition, spans[partition])
     finally:
         asyncio.get_running_loop().run_in_executor(None, reader.close)

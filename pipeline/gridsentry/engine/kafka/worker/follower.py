@@ -1,4 +1,4 @@
-"""Feeding a worker's area stages and fusion: what is offered if it is next, else by reading."""
+"""Feeding a worker's area stages and fusion from the `frames` and `levels` topics."""
 
 import asyncio
 import time
@@ -11,15 +11,22 @@ from gridsentry.engine.kafka.worker.direct import off_loop, reading_for
 from gridsentry.stages.fusion.stage import Fusion
 from gridsentry.stages.records import Frame, Incident, Levels
 
-# Long turns put the later stages first.
+# How long a catch-up runs before it yields. Long turns favour these stages over the concentrators.
 _TURN_SECONDS = 0.5
 
 
 class Follower:
+    """Steps the area and fusion tasks on their records, each once and in offset order.
+
+    A record comes from this worker's own producer as soon as it is written, or from Faust. Either
+    is taken only if it is its task's next. After a gap, `run` reads the partition directly until
+    the task has caught up.
+    """
+
     def __init__(self, cluster: Cluster, tasks: list[Task[Any]]) -> None:
         self._cluster = cluster
         self._tasks = {partition: task for task in tasks for partition in task.offsets}
-        # How far to read directly, where Faust will not bring the next record.
+        # The offset to read up to directly, for partitions whose next record Faust will not bring.
         self._targets: dict[TopicPartition, int] = {}
         self._read_requested = asyncio.Event()
         self._last_offsets = {
@@ -49,7 +56,10 @@ class Follower:
         return gap
 
     def hear_of(self, ends: Mapping[TopicPartition, int]) -> None:
-        """Ends from a moment ago. A task that stands past one has lost its records."""
+        """Catch up any task that is behind its partition's end, as the broker lately gave it.
+
+        A task that stays past the end has lost records, and the direct read will find that out.
+        """
         for partition, task in self._tasks.items():
             offset = task.offsets[partition]
             end, has_moved = ends.get(partition, offset), offset != self._last_offsets[partition]

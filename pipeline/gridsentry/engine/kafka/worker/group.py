@@ -32,13 +32,17 @@ _NEVER_SECONDS = 1e9
 
 
 class _OnlyConsuming(BootStrategy):  # type: ignore[misc]
+    """Starts Faust without its web server and its producer."""
+
     enable_web = False
     enable_kafka_producer = False
 
 
 class _NoTables(TableManager):  # type: ignore[misc]
+    """A table manager that starts at once, since the state is in our own checkpoints."""
+
     async def on_start(self) -> None:
-        """Faust's own first waits a second for tables to be declared."""
+        """Skip the second that Faust's own manager waits for tables to be declared."""
         await self._update_channels()
         await self.recovery.start()
 
@@ -49,6 +53,8 @@ class _App(faust.App):  # type: ignore[misc]
 
 
 class _TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
+    """Gives Faust's Kafka client our OAuth tokens."""
+
     def __init__(self, tokens: Tokens) -> None:
         self._tokens = tokens
 
@@ -68,16 +74,18 @@ def _credentials(security: Security) -> Any:
 
 @cache
 def _hush_thread_crashes() -> None:
-    """Faust's thread would print its traceback twice, and `Group.run` gives the cause anyway."""
+    """Stop Faust's thread printing its traceback twice. `Group.run` gives the cause anyway."""
     usual, log = threading.excepthook, _App.logger.exception
     ServiceThread.on_crash = lambda _, text, *parts: log("%s", text.format(*parts))
     threading.excepthook = lambda e: None if isinstance(e.thread, WorkerThread) else usual(e)
 
 
 class Group:
-    """`on_assigned` is also told whether others may have had this worker's partitions meanwhile.
+    """A worker's membership of the consumer group that shares out `frames` and `levels`.
 
-    A `static` member that comes back within the session takes its partitions with no rebalance.
+    `on_assigned` gets the worker's partitions, and whether others may have had them meanwhile.
+    `on_message` gets each record, and returns False for a repeat. A `static` member that comes back
+    within the session timeout takes its partitions with no rebalance.
     """
 
     def __init__(

@@ -33,7 +33,10 @@ _log = logging.getLogger("gridsentry")
 
 
 def _slices(messages: list[Message]) -> Iterator[dict[TopicPartition, list[Message]]]:
-    """By the broker's clock, so that no topic runs far ahead. Each keeps its own order."""
+    """Cut a large read into slices by the broker's clock, so that no topic runs far ahead.
+
+    Each partition's messages keep their order.
+    """
     by_partition = defaultdict[TopicPartition, list[Message]](list)
     for message in messages:
         by_partition[message.topic_partition].append(message)
@@ -51,7 +54,12 @@ def _slices(messages: list[Message]) -> Iterator[dict[TopicPartition, list[Messa
 
 
 class Intake:
-    """`broker_was_away` gives the monotonic time at which the broker last failed to answer."""
+    """Reads the topics that a worker's concentrators need, and tells them the broker's time.
+
+    That time is a watermark for each topic: how far it has been read. So a backlog never looks like
+    a late device. `broker_was_away` gives the monotonic time at which the broker last failed to
+    answer.
+    """
 
     def __init__(
         self,
@@ -73,16 +81,17 @@ class Intake:
         self._borders = topics.name("borders")
         self._readers = {p: [task for task in tasks if p in task.offsets] for p in self._area_of}
         self._watermarks = dict.fromkeys(self._area_of.values(), NEVER)
-        # The same, but the concentrators are not told of it while producers reconnect.
+        # The broker's time up to which each partition has been read. It becomes the concentrators'
+        # watermark, except while producers reconnect after the broker's absence.
         self._reached = dict.fromkeys(self._area_of, NEVER)
-        # The broker's clock less our monotonic one, from below. Our wall clock may be wrong.
+        # A lower bound on the broker's clock minus our monotonic one. Our wall clock may be wrong.
         self._broker_lead: int | None = None
         self._lead_lapses = 0.0
         self._unstamped = set[str]()
         self._probe: tuple[Mapping[TopicPartition, int], float] | None = None
 
     def hear_of(self, ends: Mapping[TopicPartition, int], asked: float) -> None:
-        """The ends as the broker gave them after the monotonic time `asked`."""
+        """Note the partitions' end offsets, as asked for at the monotonic time `asked`."""
         self._probe = ends, asked
 
     async def run(self) -> None:
@@ -93,7 +102,7 @@ class Intake:
     async def _follow(self, reader: Reader) -> None:
         while True:
             messages = await off_loop(lambda: reader.read(_POLL_SECONDS))
-            for part in _slices(list(map(self._with_sound_clock, messages))):
+            for part in _slices(list(map(self._with_trusted_clock, messages))):
                 for partition, own in part.items():
                     self._take(partition, own)
                 self._tell_time()
@@ -101,10 +110,10 @@ class Intake:
             if self._probe:
                 self._note_ends(*self._probe, reader.positions())
                 self._probe = None
-            self._hold_back(reader)
+            self._pause_leading_topics(reader)
 
-    def _with_sound_clock(self, message: Message) -> Message:
-        """A producer's own stamp could be hours out, and would end every other device's wait."""
+    def _with_trusted_clock(self, message: Message) -> Message:
+        """Replace a producer's timestamp by our time: one far ahead would end all waits."""
         if message.stamped_by_broker:
             return message
         if message.topic not in self._unstamped:
@@ -148,8 +157,9 @@ class Intake:
         else:
             runs = decode_in_batches(self._site, area, messages)
         for run, record in runs:
-            is_arrival = not isinstance(record, TelemetryBatch | Rejected)
-            item = Arrival(area, record, run[0].clock) if is_arrival else record
+            item: Any = record
+            if not isinstance(record, TelemetryBatch | Rejected):
+                item = Arrival(area, record, run[0].clock)
             for task in self._readers[partition]:
                 # Neighbours read this topic too; one rejection is enough.
                 skips = isinstance(item, Rejected) and not is_border and task.role.area != area
@@ -161,13 +171,16 @@ class Intake:
         asked: float,
         positions: Mapping[TopicPartition, int],
     ) -> None:
-        """Only the broker can say that a topic is read to its end: we may have been frozen."""
+        """Advance the watermark of each partition that is read to its end.
+
+        Only the broker can say that it is: an empty read may mean that this process was frozen.
+        """
         lead = self._broker_lead or int((time.time() - time.monotonic()) * SECOND)
         for partition, reached in self._reached.items():
             if partition in ends and positions[partition] >= ends[partition]:
                 self._reached[partition] = max(reached, int(asked * SECOND) + lead)
 
-    def _hold_back(self, reader: Reader) -> None:
+    def _pause_leading_topics(self, reader: Reader) -> None:
         wanted: set[TopicPartition] = set(self._area_of)
         if sum(task.stage.backlog for task in self._tasks) > _MOST_BACKLOG:
             middle = (min(self._reached.values()) + max(self._reached.values())) // 2

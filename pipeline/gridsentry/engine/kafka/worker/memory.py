@@ -14,7 +14,7 @@ def _glibc() -> ctypes.CDLL | None:
 
 
 def share_heaps() -> None:
-    """By default glibc keeps large buffers in a heap for each thread, so each backlog adds more."""
+    """Stop glibc keeping large buffers in a heap for each thread, which each backlog would grow."""
     if libc := _glibc():
         libc.mallopt(_M_MMAP_THRESHOLD, 128 * 1024)
         libc.mallopt(_M_ARENA_MAX, 2)

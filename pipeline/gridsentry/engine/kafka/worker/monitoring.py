@@ -32,7 +32,7 @@ _Sample = tuple[str, dict[str, str], float]
 
 
 class Vitals(Collector):
-    """The worker keeps these current, and the server's threads only read them."""
+    """A worker's health and metrics. The worker updates them, and the HTTP threads only read."""
 
     def __init__(self, site: str, worker: str) -> None:
         self.site, self.worker = site, worker
@@ -46,13 +46,17 @@ class Vitals(Collector):
         self._in_touch_at = self._turned_at if everything else self._in_touch_at
 
     def why_not_alive(self) -> str:
-        """A broker's absence is no reason to restart a worker."""
-        return "the worker is stuck" * (time.monotonic() > self._turned_at + _STUCK_SECONDS)
+        """Why the worker needs a restart, or "". A broker's absence is no reason for one."""
+        if time.monotonic() > self._turned_at + _STUCK_SECONDS:
+            return "the worker is stuck"
+        return ""
 
     def why_not_ready(self) -> str:
         if not self.has_joined:
             return "the worker has not joined its group"
-        return "a broker is away" * (time.monotonic() > self._in_touch_at + _OUT_OF_TOUCH_SECONDS)
+        if time.monotonic() > self._in_touch_at + _OUT_OF_TOUCH_SECONDS:
+            return "a broker is away"
+        return ""
 
     def collect(self) -> Iterator[Metric]:
         families: dict[str, Any] = {}

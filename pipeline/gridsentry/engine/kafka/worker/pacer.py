@@ -13,13 +13,15 @@ _MOST_HELD = 50_000
 
 
 class Pacer:
+    """Back-pressure: holds a concentrator's next frame until its area stage has read the last."""
+
     def __init__(self, tasks: list[Task[Any]]) -> None:
         self._areas = {task.role.home: task for task in tasks if task.role.kind == AREA}
-        # For each concentrator's last frame: how much its area had read then, and when that was.
+        # For each concentrator's last frame: how many records its area stage had read, and when.
         self._sent: dict[str, tuple[int, float]] = {}
 
     def tell(self, concentrator: Task[Concentrator], clock: Clock) -> None:
-        """Tell it the time, unless its area has yet to take the last frame."""
+        """Step the concentrator on the clock, unless its area stage has yet to read a frame."""
         name, read = concentrator.role.name, self._areas[concentrator.role.home].counts["read"]
         read_then, then = self._sent.get(name, (-1, 0.0))
         is_awaited = read == read_then and time.monotonic() < then + _LONGEST_HOLD_SECONDS

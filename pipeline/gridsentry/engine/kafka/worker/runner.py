@@ -51,7 +51,7 @@ def run_worker(
     listen: Address | None = None,
     on_assigned: Callable[[list[str]], None] = lambda _: None,
 ) -> None:
-    """Until SIGINT or SIGTERM. With a `name`, a restart takes its partitions back at once."""
+    """Run until SIGINT or SIGTERM. With a `name`, a restart takes its partitions back at once."""
     vitals = Vitals(plan.settings.name, name or f"{socket.gethostname()}-{os.getpid()}")
 
     async def serve(scratch: str) -> None:
@@ -85,6 +85,8 @@ async def _tidy() -> None:
 
 
 class _Worker:
+    """One worker's event loop: it follows assignments, feeds its tasks, and checkpoints them."""
+
     def __init__(
         self,
         plan: Plan,
@@ -114,7 +116,7 @@ class _Worker:
         return self._follower.offer(message)
 
     def _pass_on(self, message: Message) -> None:
-        """What the cluster has taken for a stage of this worker need not wait to be read back."""
+        """Hand a record just written to a stage of this worker, to save reading it back."""
         if self._follower.follows(message.topic_partition):
             self._loop.call_soon_threadsafe(self._take_own, message)
 
@@ -156,7 +158,7 @@ class _Worker:
             self._stopped.set_result(None)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        """A failure anywhere ends the process, and the checkpoints carry on from there."""
+        """Start a job whose failure ends the process. A restart goes on from the checkpoints."""
 
         def watch(job: asyncio.Task[None]) -> None:
             if not job.cancelled() and job.exception():
@@ -167,7 +169,11 @@ class _Worker:
         return job
 
     async def _take_assignments(self) -> None:
-        """Tasks that stay here run on through a rebalance: any repeat of theirs is dropped."""
+        """Follow each rebalance: save and drop the tasks that leave, and resume the new ones.
+
+        Tasks that stay run on meanwhile. Anything that two workers both write is dropped
+        downstream.
+        """
         while True:
             partitions, was_away = await self._assignments.get()
             roles = self._recovery.roles(partitions)
@@ -187,6 +193,7 @@ class _Worker:
             self._on_assigned(duties)
 
     def _feed(self, tasks: list[Task[Any]]) -> None:
+        """Make these the running tasks, with a new `Intake` and `Follower` to feed them."""
         for job in self._feeding:
             job.cancel()
         self._tasks = self._vitals.tasks = tasks
@@ -231,7 +238,7 @@ class _Worker:
             await (asyncio.sleep(SESSION_SECONDS) if frozen else self._save(self._tasks))
 
     async def _save(self, tasks: list[Task[Any]], *, last: bool = False) -> None:
-        """Snapshot, await the delivery of all that led to it, and only then save it."""
+        """Take snapshots, wait until all earlier output is delivered, and only then save them."""
         async with self._saving:
             worker, plan = self._vitals.worker, self._plan.id
             pending = [(t, t.checkpoint(last=last), progress_of(t, worker, plan)) for t in tasks]
