@@ -3,19 +3,45 @@ import site
 import subprocess
 import sys
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from rich.console import Console
 
-from tests.support import cli
+from gridsentry.demo import run
+from gridsentry.engine.kafka.client.cluster import Cluster
+from gridsentry.simulate.grid.scenario import Scenario
+from tests.support import attack, cli
 
 ROOT = Path(__file__).parents[2]
 
 
-def assert_tells_the_story(output):
+def assert_tells_the_story(output, attacks=6):
     assert "levels: area 1" in output
-    assert "Found 6 of 6 attacks, with 0 false alarms" in output
+    assert f"Found {attacks} of {attacks} attacks, with 0 false alarms" in output
     assert "level triggering saved" in output
+
+
+def test_a_short_scenario_on_kafka(broker, monkeypatch):
+    """The tests' broker stands in for the one that the demo would start."""
+    monkeypatch.setattr(run, "local_broker", lambda: nullcontext(SimpleNamespace(address=broker)))
+    scenario = Scenario.model_validate(
+        {
+            "name": "short-demo",
+            "case": "case14",
+            "history": "30min",
+            "duration": "4min",
+            "rtu": {"interval": "2s"},
+            "attack": [attack(start="1min", duration="1min", meters=["P 4-5/1"], sigmas=8)],
+        }
+    )
+    console = Console(width=120, force_terminal=False)
+    with console.capture() as captured:
+        run.run_demo(scenario, console, 100, local=False)
+    assert "short-demo.alarms" in Cluster(broker).partition_counts()
+    assert_tells_the_story(captured.get(), attacks=1)
 
 
 @pytest.mark.usefixtures("kafka_is_installed")

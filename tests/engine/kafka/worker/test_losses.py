@@ -17,7 +17,7 @@ from gridsentry.engine.local import replay_locally
 from gridsentry.site.folder import open_site
 from gridsentry.site.plan import Plan
 from gridsentry.stages.records import Mark
-from tests.support import assert_same_alarms, bundled, raised, wait_for, with_settings
+from tests.support import assert_same_alarms, bundled, raised, slow, wait_for, with_settings
 
 
 class Bench:
@@ -124,16 +124,22 @@ def test_recovery_reads_only_the_end_of_a_long_state_topic(bench):
     assert seen == [4, 16]
 
 
-@pytest.mark.slow
-def test_a_changed_site_is_rolled_out_in_mid_attack_and_leaves_nothing_open(bench):
-    changed = with_settings(bench.plan, false_alarm_period=1e15, detectors=["signed", "rao"])
+@pytest.mark.parametrize(
+    ("rows_after_each_swap", "detectors"),
+    [([(160, 220)], ["signed"]), slow([(160, 190), (190, 220)], ["signed", "rao"])],
+    ids=["one worker", "two workers"],
+)
+def test_a_changed_site_is_rolled_out_in_mid_attack_and_leaves_nothing_open(
+    bench, rows_after_each_swap, detectors
+):
+    changed = with_settings(bench.plan, false_alarm_period=1e15, detectors=detectors)
     assert changed.thresholds["signed"] > bench.plan.thresholds["signed"]
-    with bench.workers(2) as workers:
+    with bench.workers(len(rows_after_each_swap)) as workers:
         workers.wait_until_ready()
         bench.send(0, 160)
         wait_for(bench.alarms)
         workers.plan = changed
-        for old, rows in zip(list(workers.processes), [(160, 190), (190, 220)], strict=True):
+        for old, rows in zip(list(workers.processes), rows_after_each_swap, strict=True):
             workers.start()
             stop_processes([old])
             workers.wait_until_ready()
@@ -145,7 +151,7 @@ def test_a_changed_site_is_rolled_out_in_mid_attack_and_leaves_nothing_open(benc
         wait_for(lambda: not bench.open_episodes())
     alarms = raised(bench.alarms())
     assert {alarm.suspects[0].id for alarm in alarms} == {"P 2-3/1"}
-    assert {alarm.detector for alarm in alarms} == {"signed", "rao"}
+    assert {alarm.detector for alarm in alarms} == set(detectors)
 
 
 def test_a_transactional_producer_neither_stalls_a_scan_nor_looks_like_loss(bench):

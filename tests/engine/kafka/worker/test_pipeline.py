@@ -136,6 +136,16 @@ def test_a_signal_stops_a_command_and_its_children(
         wait_for(lambda: not has_topics(), 20)
 
 
+def test_a_few_admm_scans_over_kafka_give_the_local_alarms(broker):
+    attacks = [attack(start="5min", duration="5min", meters=["P 2-3/1"], sigmas=7)]
+    site = {"projection": "admm", "admm_rounds": 8, "detectors": ["signed"]}
+    simulation = simulated(history="6h", duration="20min", site=site, attack=attacks)
+    plan = fitted_plan(simulation)
+    found = list(replay_on_kafka(plan, simulation.attacked, Cluster(broker)))
+    assert [alarm.suspects[0].id for alarm in raised(found)] == ["P 2-3/1"]
+    assert_same_alarms(found, alarms_of(simulation, plan))
+
+
 @pytest.mark.slow
 def test_admm_rounds_over_kafka_give_the_local_alarms(broker):
     attacks = [attack("silenced", "20min", "1h", area="3"), attack(meters=["P 2-3/1"], sigmas=7)]
