@@ -42,7 +42,7 @@ def neighbours(plan: Plan, lane: Lane) -> list[str]:
 
 
 @dataclass
-class _Flight:
+class _BlockInRounds:
     """A block whose scans are in their rounds. `closed` is (scans, switches), forward-filled."""
 
     block: Block
@@ -64,7 +64,7 @@ class Consensus:
         self._partitions = {other.name: other.partition for other in plan.scoring_lanes}
         self._switches = Switches(self._area)
         self._waiting: deque[Block] = deque()
-        self._flights: deque[_Flight] = deque()
+        self._in_rounds: deque[_BlockInRounds] = deque()
         self._group, self._trusted = NEVER, np.ones(len(self._area.meters), bool)
         # For each neighbour: its offers by scan and round, and how far it has begun or is given up.
         self._offers: dict[str, dict[tuple[int, int], Floats]] = {n: {} for n in self._admm.links}
@@ -108,11 +108,11 @@ class Consensus:
         """
         while True:
             self._admit(in_estimate)
-            moved = [self._do_round(flight) for flight in self._flights]
-            if self._flights and (self._flights[0].iterate.round == self._rounds).all():
-                flight = self._flights.popleft()
-                self._own_settled = self._last_scan(flight.block)
-                return flight.block, Agreement(self._admm.finished(flight.iterate), self._trusted)
+            moved = [self._do_round(active) for active in self._in_rounds]
+            if self._in_rounds and (self._in_rounds[0].iterate.round == self._rounds).all():
+                active = self._in_rounds.popleft()
+                self._own_settled = self._last_scan(active.block)
+                return active.block, Agreement(self._admm.finished(active.iterate), self._trusted)
             if not any(moved):
                 return None
 
@@ -160,7 +160,7 @@ class Consensus:
             block = self._waiting[0]
             if len(block.scans.times):
                 first = int(self._stream.scan_of(int(block.scans.times[0])))
-                if first // GROUP != self._group and self._flights:
+                if first // GROUP != self._group and self._in_rounds:
                     self._own_begun = max(self._own_begun, first - 1)
                     return
                 if first // GROUP != self._group:
@@ -171,7 +171,9 @@ class Consensus:
             for run, statuses in self._switches.steady_runs(self._area.statuses(values)):
                 closed[run] = statuses
                 self._switches.hold(statuses)
-            self._flights.append(_Flight(block, self._admm.begin(self._readings(values)), closed))
+            self._in_rounds.append(
+                _BlockInRounds(block, self._admm.begin(self._readings(values)), closed)
+            )
             self._own_begun = max(self._own_begun, self._last_scan(block))
 
     def _values(self, scans: Scans) -> Floats:
@@ -180,22 +182,22 @@ class Consensus:
     def _readings(self, values: Floats) -> Floats:
         return np.where(self._trusted, self._area.readings(values), np.nan)
 
-    def _do_round(self, flight: _Flight) -> bool:
+    def _do_round(self, active: _BlockInRounds) -> bool:
         """One round for each scan that has all its neighbours' last offers."""
-        numbers, moved = self._stream.scan_of(flight.block.scans.times), False
-        for run in runs_of(np.c_[flight.closed, flight.iterate.round]):
-            done = int(flight.iterate.round[run.start])
-            heard = self._offers_for(flight, run, numbers[run].tolist(), done)
+        numbers, moved = self._stream.scan_of(active.block.scans.times), False
+        for run in runs_of(np.c_[active.closed, active.iterate.round]):
+            done = int(active.iterate.round[run.start])
+            heard = self._offers_for(active, run, numbers[run].tolist(), done)
             if done == self._rounds or not (
                 count := min(map(len, heard.values()), default=len(numbers[run]))
             ):
                 continue
             rows, moved = slice(run.start, run.start + count), True
-            iterate = Iterate._make(part[rows] for part in flight.iterate)
+            iterate = Iterate._make(part[rows] for part in active.iterate)
             for neighbour, offers in heard.items():
                 self._admm.hear(iterate, neighbour, np.array(offers[:count]))
-            topology = self._switches.topology_for(flight.closed[run.start])
-            readings = self._readings(self._values(flight.block.scans[rows]))
+            topology = self._switches.topology_for(active.closed[run.start])
+            readings = self._readings(self._values(active.block.scans[rows]))
             readings[:, topology.dead] = np.nan
             for to, values in self._admm.step(iterate, readings, topology.model).items():
                 if done + 1 < self._rounds:
@@ -203,13 +205,13 @@ class Consensus:
         return moved
 
     def _offers_for(
-        self, flight: _Flight, run: slice, scans: list[int], done: int
+        self, active: _BlockInRounds, run: slice, scans: list[int], done: int
     ) -> dict[str, list[Floats]]:
         """From each neighbour, for as many of these scans in a row as it has answered."""
         heard: dict[str, list[Floats]] = {}
         for neighbour, link in self._admm.links.items() if 0 < done < self._rounds else ():
             nothing = np.full(self._admm.offer_width(neighbour), np.nan)
-            dropped, heard[neighbour] = np.isnan(flight.iterate.target[run, link.start]), []
+            dropped, heard[neighbour] = np.isnan(active.iterate.target[run, link.start]), []
             for scan, gone in zip(scans, dropped.tolist(), strict=True):
                 offer = None if gone else self._offers[neighbour].get((scan, done))
                 # A neighbour that has begun past a scan and made no first offer has no such scan.
@@ -223,8 +225,8 @@ class Consensus:
         return {
             "waiting": [block.to_state() for block in self._waiting],
             "flights": [
-                [flight.block.to_state(), [part.copy() for part in flight.iterate], flight.closed]
-                for flight in self._flights
+                [active.block.to_state(), [part.copy() for part in active.iterate], active.closed]
+                for active in self._in_rounds
             ],
             "offers": {n: [list(o), np.array(list(o.values()))] for n, o in self._offers.items()},
             "switches": self._switches.snapshot(),
@@ -234,8 +236,10 @@ class Consensus:
 
     def restore(self, state: State) -> None:
         self._waiting = deque(map(Block.from_state, state["waiting"]))
-        self._flights = deque(
-            _Flight(Block.from_state(block), Iterate(*(part.copy() for part in parts)), closed)
+        self._in_rounds = deque(
+            _BlockInRounds(
+                Block.from_state(block), Iterate(*(part.copy() for part in parts)), closed
+            )
             for block, parts, closed in state["flights"]
         )
         self._offers = {

@@ -30,7 +30,14 @@ def heartbeat_interval(plan: Plan, lane: Lane) -> int:
 
 
 class AreaStage:
-    """`run` tells its reports from those of an earlier stage whose state it could not take over."""
+    """Runs the detectors of one partition's lanes on its `Frame`s, and reports to fusion.
+
+    For each block, the lane drops the scans that it has seen already, checks for silence, and
+    updates its detectors. Their reports leave in `Levels`, as does a heartbeat when there have been
+    none for a while. Under ADMM a block first waits in `Consensus`.
+
+    `run` tells its reports from those of an earlier stage whose state it could not take over.
+    """
 
     def __init__(self, plan: Plan, partition: int, run: int = 0) -> None:
         self._plan = plan
@@ -64,7 +71,12 @@ class AreaStage:
 
 @dataclass
 class LaneProgress:
-    """`last_scan` is a number, and `last_time` its time. `missing` is a recent share."""
+    """How far a lane has got.
+
+    `last_scan` is a scan number, and `last_time` its time. `missing` is the share of recent
+    readings that are missing. `through` is the watermark, and `told_through` the last one sent to
+    fusion. `sequence` is the number of the next report.
+    """
 
     run: int
     last_scan: int = NEVER
@@ -165,7 +177,7 @@ class _LaneRun:
         progress.missing += weight * (share - progress.missing)
 
     def _unseen(self, block: Block) -> Block:
-        """A restarted concentrator repeats scans, perhaps with other readings in them."""
+        """Drop the scans already judged. A restarted concentrator may repeat them, changed."""
         scans, seen = block.scans, self.progress.last_scan
         if not len(scans.times):
             return block
@@ -186,7 +198,7 @@ class _LaneRun:
         return notices + self._silence.notice(block.silent_at)
 
     def _detect(self, scans: Scans, rows: slice, agreed: Agreement | None, found: Findings) -> None:
-        """Adds to `found`."""
+        """Update every detector with these rows of the scans, and add what they find to `found`."""
         scans = scans if rows == slice(0, None) else scans[rows]
         if not len(scans.times):
             return
@@ -206,6 +218,7 @@ class _LaneRun:
                 self._windows.add(scans.times, findings.residuals, missing)
 
     def _levels(self, reports: list[Report], end: bool) -> list[Levels]:
+        """A record for fusion, if there are reports, the replay has ended or a heartbeat is due."""
         progress = self.progress
         if not (reports or end or progress.through >= progress.told_through + self._heartbeat):
             return []
