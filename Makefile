@@ -14,7 +14,7 @@ demo: install
 install: $(VENV)/.installed $(VENV)/.kernels
 
 test: $(VENV)/.dev $(VENV)/.kernels
-	$(MAKE) -j 2 --output-sync lint warm
+	$(MAKE) -j 2 --output-sync lint docs warm
 	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 # Compile the kernels once, and not in each of pytest's processes.
@@ -26,6 +26,17 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+.PHONY: docs references plots
+
+docs: $(VENV)/.dev
+	$(BIN)/python -m mkdocs build
+
+references: $(VENV)/.dev
+	$(BIN)/python docs/tools/references.py
+
+plots: $(VENV)/.dev $(VENV)/.kernels
+	$(BIN)/python docs/tools/plots.py
 
 bench: $(VENV)/.bench $(VENV)/.kernels
 	$(BIN)/python benchmarks/detection.py
