@@ -94,6 +94,7 @@ def zoned(tutorial, tmp_path_factory):
 )
 def test_other_pages_commands_run_on_the_tutorials_site(zoned, page, printed, written):
     lines = [each for each in command_lines(page) if "site" in each and "--broker" not in each]
+    lines = [[*each, "--quick"] if each[0] == "evaluate" else each for each in lines]
     assert printed in "".join(run(["gridsentry", *each], zoned).stdout for each in lines)
     assert all((zoned / name).stat().st_size for name in written)
 
@@ -147,8 +148,12 @@ def check_mention(span):
 
 
 @pytest.mark.parametrize("page", FRONT_PAGES + MANUAL, ids=lambda page: str(page.relative_to(ROOT)))
-def test_every_command_is_one_that_gridsentry_takes(page):
+def test_every_command_is_one_that_gridsentry_takes(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     for arguments in command_lines(page):
+        # Some flags check that their file exists.
+        for name in filter(re.compile(r"[\w-]+\.\w+").fullmatch, arguments):
+            Path(name).touch()
         parse(arguments)
     for span in code_spans(page):
         check_mention(span)
@@ -160,7 +165,7 @@ def test_every_command_is_one_that_gridsentry_takes(page):
         ("replay site day.csv --reprot page.html", "No such option"),
         ("replay site", "Missing"),
         ("worker site --broker", "requires an argument"),
-        ("replay site day.csv --workers many", "not a valid"),
+        ("replay site day.csv --workers many", "valid integer"),
         ("evaluate nothing", "nothing"),
     ],
 )

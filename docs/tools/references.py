@@ -142,8 +142,7 @@ def api() -> Iterator[str]:
     for name, member in public.items():
         if inspect.isclass(member):
             yield from _class(name, member)
-    if hasattr(gridsentry, "__version__"):
-        yield from ("## `__version__`", "The installed release, as text.")
+    yield from ("## `__version__`", "The installed release, as text.")
 
 
 def _class(name: str, kind: type) -> Iterator[str]:
