@@ -179,9 +179,9 @@ def test_the_references_are_up_to_date():
         assert text_of(path) == text, f"run `make references` to rewrite {path.name}"
 
 
-@pytest.mark.parametrize("page", ["guide/reading-to-alarm.md", "reference/architecture.md"])
-def test_the_source_files_that_a_page_names_exist(page):
-    paths = [span for span in code_spans(page) if re.fullmatch(r"[\w/]+(\.py|/)", span)]
+def test_the_source_files_that_pages_name_exist():
+    spans = (span for page in FRONT_PAGES + MANUAL for span in code_spans(page))
+    paths = [span for span in spans if re.fullmatch(r"[a-z][a-z_/]*(\.py|/)", span)]
     bases = (ROOT, ROOT / "pipeline/gridsentry")
     assert paths
     assert [path for path in paths if not any((base / path).exists() for base in bases)] == []

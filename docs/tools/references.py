@@ -23,6 +23,8 @@ _BOUNDS = {"gt": "over", "ge": "at least", "lt": "under", "le": "at most"}
 _MODULE_PATH = re.compile(r"\b(?:[a-z_]\w*\.)+(?=[A-Za-z])")
 # A docstring's heading, such as "Args:", with its indented lines; or an example.
 _SECTION = re.compile(r"^(\w[\w ]*):\n((?:(?: {4}.*)?\n)+)|^( *>>> .*\n(?:.+\n)*)", re.M)
+# A line that explains one argument or field.
+_ENTRY = re.compile(r"^(\*{0,2}[a-z_]+): ", re.M)
 
 
 def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -60,18 +62,22 @@ def commands() -> Iterator[str]:
 
 def _plain(usage: str) -> str:
     """Without the Python types and the doubled brackets that Typer adds to a placeholder."""
-    usage = re.sub(r"(?<=[A-Z.\]]) <.*>$|[{}]", "", usage)
+    usage = re.sub(r"(?<=[A-Z.\]]) <.*>$| range(?=>$)|[{}]", "", usage)
     return usage.replace("[[", "[").replace("]]", "]").replace("......", "...")
 
 
 def _parameters(command: Any, context: typer.Context) -> str:
     """As `--help` has them, with their defaults and ranges."""
     records = filter(None, (each.get_help_record(context) for each in command.params))
-    rows = (
-        [f"`{_plain(form)}`", re.sub(r"\s+\[([^]]*)\]$", r" (\1)", text).replace("<", "&lt;")]
-        for form, text in records
-    )
+    rows = ([f"`{_plain(form)}`".replace("|", "` or `"), _help(text)] for form, text in records)
     return _table(["Argument", "Meaning"], rows)
+
+
+def _help(text: str) -> str:
+    """With the notes that Typer adds in brackets, such as "[1<=x<=64]", as plain words."""
+    text = re.sub(r"default: \((.*)\)", r"default: \1", text)
+    text = re.sub(r"(\S+?)<=x<=", r"\1 to ", text).replace("x>=", "at least ")
+    return re.sub(r"\s+\[([^]]*)\]$", r" (\1)", text).replace("<", "&lt;")
 
 
 def settings() -> Iterator[str]:
@@ -195,10 +201,13 @@ def _prose(member: object) -> str:
         body = textwrap.dedent(body)
         if ">>>" in body:
             return f"{heading}:\n\n{_fenced(body, 'pycon')}\n\n"
-        entries = re.sub(r"^(\*{0,2}\w+): ", r"- `\1`: ", body, flags=re.M)
-        return f"{heading}:\n\n{entries}"
+        return f"{heading}:\n\n{body}"
 
-    return _SECTION.sub(section, inspect.cleandoc(member.__doc__ or "") + "\n").strip()
+    text = _SECTION.sub(section, inspect.cleandoc(member.__doc__ or "") + "\n").strip()
+    return "\n\n".join(
+        _ENTRY.sub(r"- `\1`: ", paragraph) if _ENTRY.match(paragraph) else paragraph
+        for paragraph in text.split("\n\n")
+    )
 
 
 def pages() -> dict[Path, str]:
