@@ -28,6 +28,10 @@ class AgreedSource(ResidualSource):
         fitted = model.values(states)
         gap = readings - fitted
         gap = np.where(model.equations.function == ANGLE, np.angle(np.exp(1j * gap)), gap)
+        # The rounds skip wild readings. When most are, the state is still the one they began from.
+        can_be_wild = model.is_read & (model.equations.function != ANGLE) & ~np.isnan(gap)
+        unsolved = 2 * (can_be_wild & (np.abs(gap) >= WILD)).sum(axis=1) > can_be_wild.sum(axis=1)
+        states[unsolved] = fitted[unsolved] = gap[unsolved] = np.nan
         errors = np.clip(gap / model.sigma, -LARGEST_ERROR, LARGEST_ERROR)
         inside = agreed.used & ~(np.abs(gap) >= WILD) & ~model.is_setting
         residual, reach = np.empty_like(errors), np.empty_like(errors)
