@@ -35,7 +35,7 @@ def with_pmus(projection, **story):
         rtu={"interval": "30s", "status": True},
         pmu={"buses": [2, 6, 9], "interval": "30s"},
         errors={"dropout": 0.002, "spikes": 1e-4},
-        site={"projection": projection, "admm_rounds": 8},
+        site={"projection": projection},
         **story,
     )
     return fitted_plan(simulation), simulation.attacked
@@ -54,7 +54,7 @@ def eventful(projection):
         ],
         attack=[
             attack("wrong-status", "1h", "20min", meters=["STATUS 1-5/1"]),
-            attack("stealthy", "2h", "30min", buses=[11], mw=40),
+            attack("stealthy", "130min", "30min", buses=[10], mw=40),
             attack(start="3h", duration="4h", meters=["P 2-4/1"], sigmas=7),
             attack("time-shift", "8h", "20min", devices=["PMU 6"], degrees=2),
             attack("silenced", "9h", area="2"),
@@ -126,7 +126,7 @@ SITES = {
 }
 
 
-@pytest.fixture(params=[*SUBJECTS, "overlap", "operated", slow("admm-short"), slow("admm")])
+@pytest.fixture(params=[*SUBJECTS, "overlap", "operated", "admm-short", slow("admm")])
 def subject(request):
     """A plan and a recording: for each detector alone, and for each of the sites."""
     if request.param in SITES:
@@ -158,12 +158,7 @@ def only(kind, records):
     return [record for record in records if isinstance(record, kind)]
 
 
-@pytest.mark.parametrize("rows", [slow(1), 11, 333])
-def test_any_cut_into_blocks_gives_the_same_alarms_and_windows(subject, rows):
-    if rows == 1 and subject[0].scoring_lanes:
-        # Scan by scan is slow, and the first attacks show what it would change.
-        subject = (subject[0], subject[1][:300])
-    rows *= scale(subject)
+def assert_blocks_change_nothing(subject, rows):
     whole, cut = run(*subject, 100_000), run(*subject, rows)
     assert_same_alarms(only(Alarm, cut), only(Alarm, whole))
     windows = [sorted(only(Window, r), key=lambda w: (w.lane, w.start)) for r in (cut, whole)]
@@ -171,6 +166,34 @@ def test_any_cut_into_blocks_gives_the_same_alarms_and_windows(subject, rows):
     for one, other in zip(*windows, strict=True):
         assert (one.start, one.scans) == (other.start, other.scans)
         np.testing.assert_allclose(one.mean, other.mean, atol=1e-9)
+
+
+@pytest.mark.parametrize("rows", [slow(1), 11, 333])
+def test_any_cut_into_blocks_gives_the_same_alarms_and_windows(subject, rows):
+    if rows == 1 and subject[0].scoring_lanes:
+        # Scan by scan is slow, and the first attacks show what it would change.
+        subject = (subject[0], subject[1][:300])
+    assert_blocks_change_nothing(subject, rows * scale(subject))
+
+
+def test_one_scan_a_block_gives_the_same_first_alarm(subject):
+    plan, recording = subject
+    alarms = only(Alarm, run(plan, recording, 100_000))
+    own = [alarm for alarm in alarms if alarm.detector in plan.settings.detectors]
+    assert own, "the subject must make its own detectors alarm"
+    end = recording.times.searchsorted(own[0].time) + 20
+    assert_blocks_change_nothing((plan, recording[:end]), 1)
+
+
+def test_the_operated_subject_follows_drift_and_moving_equipment():
+    plan, recording = operated()
+    areas = [plan.models.area(lane) for lane in plan.scoring_lanes]
+    assert all(area.heating for area in areas)
+    assert {each.kind for area in areas for each in area.equipment} == {"ratio", "shunt"}
+    assert np.diff(recording.times).max() > HOUR
+    raised = [a for a in only(Alarm, run(plan, recording, 100_000)) if a.state == "raised"]
+    named = [alarm.suspects[0].id for alarm in raised if alarm.detector != "silence"]
+    assert named == ["TAP 4-9/1", "Q 9", "P 2-4/1"]
 
 
 @pytest.mark.parametrize("replay", [True, False])
