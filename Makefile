@@ -6,7 +6,7 @@ LAZILY := $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(LAZILY) -c constraints.txt
 KERNELS := $(shell grep -rlE '^@(compiled|kernel_part|inlined)' pipeline --include='*.py')
 
-.PHONY: demo install test warm lint bench soak constraints
+.PHONY: demo install quick test warm lint bench soak constraints
 
 demo: install
 	$(BIN)/gridsentry demo
@@ -16,6 +16,15 @@ install: $(VENV)/.installed $(VENV)/.kernels
 test: $(VENV)/.dev $(VENV)/.kernels
 	$(MAKE) -j 2 --output-sync lint docs warm
 	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
+
+# The linters, and the tests that need no broker, no browser and no large grid.
+QUICK := tests/grid tests/stages tests/formats/text tests/formats/cases/test_matpower.py \
+	tests/samples tests/site/test_folder.py tests/test_released_surface.py \
+	$(addprefix tests/detect/residual/test_,$(addsuffix .py,signed naming stealthy equipment))
+
+quick: $(VENV)/.dev $(VENV)/.kernels
+	$(MAKE) -j 2 --output-sync lint warm
+	$(BIN)/pytest -n 2 --dist loadfile $(QUICK)
 
 # Compile the kernels once, and not in each of pytest's processes.
 warm: $(VENV)/.dev $(VENV)/.kernels

@@ -3,14 +3,14 @@ from dataclasses import replace
 import pytest
 
 from gridsentry.formats.recordings.recording import Recording
-from tests.support import alarms_of, assert_found_and_nothing_else, bundled, raised
+from tests.support import alarms_of, assert_found_and_nothing_else, bundled, raised, slow
 
 START = 30
 
 
-def alarms_with(offsets, scans=60):
-    """The start of the bundled 118-bus scenario's history, falsified."""
-    simulation, plan = bundled("ieee118")
+def alarms_with(offsets, scenario="ieee118", scans=60):
+    """The start of a bundled scenario's history, falsified."""
+    simulation, plan = bundled(scenario)
     clean = simulation.history[:400]
     values = clean.values.copy()
     for name, offset in offsets.items():
@@ -29,10 +29,15 @@ def test_every_kind_of_attack_is_found_and_named():
 
 
 @pytest.mark.parametrize("offset", [5, -20, 45, 300, -1e6, 1e300])
-@pytest.mark.parametrize("name", ["P 23-25/1", "P 69-70/1", "Q 80"])
-@pytest.mark.slow
-def test_only_the_falsified_meter_is_ever_named(name, offset):
-    alarms, times = alarms_with({name: offset})
+@pytest.mark.parametrize(
+    ("scenario", "name"),
+    [
+        ("attack-kinds", "P 2-4/1"),
+        *(slow("ieee118", n) for n in ("P 23-25/1", "P 69-70/1", "Q 80")),
+    ],
+)
+def test_only_the_falsified_meter_is_ever_named(scenario, name, offset):
+    alarms, times = alarms_with({name: offset}, scenario)
     assert [alarm.state for alarm in alarms] == ["raised", "cleared"]
     (suspect,) = alarms[0].suspects
     assert suspect.id == name
@@ -41,15 +46,17 @@ def test_only_the_falsified_meter_is_ever_named(name, offset):
         assert suspect.offset == pytest.approx(offset, rel=0.1, abs=2.5)
 
 
-@pytest.mark.slow
-def test_two_neighbours_are_both_named():
-    alarms, _ = alarms_with({"P 23-25/1": 12, "P 23-32/1": -9})
+@pytest.mark.parametrize(
+    ("scenario", "one", "other"),
+    [("attack-kinds", "P 2-4/1", "P 2-5/1"), slow("ieee118", "P 23-25/1", "P 23-32/1")],
+)
+def test_two_neighbours_are_both_named(scenario, one, other):
+    alarms, _ = alarms_with({one: 12, other: -9}, scenario)
     assert len(raised(alarms)) == 1
-    assert {suspect.id for suspect in alarms[-1].suspects} == {"P 23-25/1", "P 23-32/1"}
+    assert {suspect.id for suspect in alarms[-1].suspects} == {one, other}
 
 
-@pytest.mark.slow
 def test_the_offset_is_in_the_meters_own_unit():
-    alarm = alarms_with({"V 69": 0.04})[0][0]
+    alarm = alarms_with({"V 4": 0.04}, "attack-kinds")[0][0]
     assert (alarm.suspects[0].unit, alarm.suspects[0].offset) == ("pu", pytest.approx(0.04, 0.2))
-    assert alarm.summary.startswith("V 69 has read about 0.0")
+    assert alarm.summary.startswith("V 4 has read about 0.0")

@@ -55,7 +55,6 @@ def test_a_reported_breaker_change(case, lines, meter):
     )
 
 
-@pytest.mark.slow
 def test_a_status_that_is_sent_only_when_it_changes_and_switching_in_the_history():
     simulation = simulated(
         rtu=WITH_STATUS, event=[event("open", line="2-4/1")], attack=[offset("P 4-5/1")]
@@ -71,17 +70,25 @@ def test_a_status_that_is_sent_only_when_it_changes_and_switching_in_the_history
     assert_only_the_attacks(simulation, refitted(simulation))
 
 
-@pytest.mark.parametrize("line", ["23-25/1", "8-30/1", "49-66/2", "69-70/1"])
+@pytest.mark.parametrize(
+    ("case", "line", "meter"),
+    [
+        ("case14", "2-4/1", "P 4-5/1"),
+        *(
+            slow("case118", line, "P 25-27/1")
+            for line in ("23-25/1", "8-30/1", "49-66/2", "69-70/1")
+        ),
+    ],
+)
 @pytest.mark.parametrize("truly_open", [True, False])
-@pytest.mark.slow
-def test_a_wrong_status_is_a_topology_error_and_no_meters_fault(line, truly_open):
+def test_a_wrong_status_is_a_topology_error_and_no_meters_fault(case, line, meter, truly_open):
     lie = attack("wrong-status", duration="3h", meters=[f"STATUS {line}"])
     events = [event("open", line=line)] * truly_open
     simulation = simulated(
-        case="case118",
+        case=case,
         rtu=WITH_STATUS,
         event=events,
-        attack=[lie, offset("P 25-27/1")],
+        attack=[lie, offset(meter)],
     )
     alarms = alarms_of(simulation)
     up, down = (alarm for alarm in alarms if alarm.detector == "topology")
@@ -89,10 +96,9 @@ def test_a_wrong_status_is_a_topology_error_and_no_meters_fault(line, truly_open
     assert up.summary.startswith("Topology error")
     assert up.kind == ("outage" if truly_open else "data-quality")
     assert (down.state, down.time) == ("cleared", up.onset + 3 * HOUR)
-    assert [alarm.suspects[0].id for alarm in raised(alarms)] == ["P 25-27/1"]
+    assert [alarm.suspects[0].id for alarm in raised(alarms)] == [meter]
 
 
-@pytest.mark.slow
 def test_a_line_with_no_status_that_opens_and_closes_again():
     alarms = alarms_of(simulated(event=[event("open", line="2-4/1")]))
     for detector in ("outage", "topology"):
@@ -104,8 +110,7 @@ def test_a_line_with_no_status_that_opens_and_closes_again():
     assert [a.event for a in alarms] == [alarms[0].episode] * 4
 
 
-@pytest.mark.parametrize("pmu_interval", ["1/30s", "1/60s"])
-@pytest.mark.slow
+@pytest.mark.parametrize("pmu_interval", [slow("1/30s"), slow("1/60s"), "100ms"])
 def test_fast_pmus_among_slow_rtus_that_are_not_synchronised(pmu_interval):
     simulation = simulated(
         history="30min",
@@ -125,7 +130,6 @@ def test_fast_pmus_among_slow_rtus_that_are_not_synchronised(pmu_interval):
     assert not raised(alarms, "data-quality")
 
 
-@pytest.mark.slow
 def test_a_held_value_is_not_fresh_evidence():
     """An export repeats each RTU's reading on every row of the PMUs'."""
     simulation = simulated(
@@ -148,7 +152,6 @@ def test_a_held_value_is_not_fresh_evidence():
 
 
 @pytest.mark.parametrize("degrees", [0.6, -5, 170])
-@pytest.mark.slow
 def test_angles_rotate_and_wrap_and_a_time_shifted_pmu_is_named(degrees):
     simulation = simulated(
         history="3min",
@@ -202,6 +205,20 @@ def test_large_changes_of_load_and_generation(events):
             attack=[offset("P 25-27/1")],
         )
     )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        event("load-step", bus=14, mw=30),
+        event("generator-trip", bus=2),
+        event("load-scale", "30min", "5h", factor=1.3),
+        event("load-scale", "30min", "5h", factor=0.55),
+    ],
+    ids=["a step", "a trip", "30% above", "30% below"],
+)
+def test_large_changes_on_a_small_grid(change):
+    assert_only_the_attacks(simulated(event=[change], attack=[offset("P 4-5/1")]))
 
 
 def test_a_meter_that_stays_bad_for_days_hides_no_second_attack():

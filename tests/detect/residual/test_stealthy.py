@@ -3,29 +3,33 @@ import pytest
 
 from gridsentry.site.fitting.history import fit_history
 from gridsentry.site.plan import Plan
-from tests.support import alarms_of, attack, fitted_plan, raised, simulated, with_settings
+from tests.support import alarms_of, attack, fitted_plan, raised, simulated, slow, with_settings
 
 
-def stealthy(buses, mw=25, site=None, **rest):
+def stealthy(buses, mw=25, site=None, case="case118", **rest):
     shift = attack("stealthy", duration="3h", buses=buses, mw=mw, **rest)
-    return simulated(case="case118", history="6h", duration="3h", attack=[shift], site=site or {})
+    history = "6h" if case == "case118" else "1d"
+    return simulated(case=case, history=history, duration="3h", attack=[shift], site=site or {})
 
 
-@pytest.mark.slow
-def test_an_exact_attack_leaves_no_residual_and_transfer_names_its_branch():
-    simulation = stealthy([21])
+@pytest.mark.parametrize(
+    ("case", "bus", "branches"),
+    [("case14", 11, ("6-11/1", "10-11/1")), slow("case118", 21, ("20-21/1", "21-22/1"))],
+)
+def test_an_exact_attack_leaves_no_residual_and_transfer_names_its_branch(case, bus, branches):
+    simulation = stealthy([bus], case=case)
     (alarm,) = raised(alarms_of(simulation))
     assert (alarm.detector, alarm.severity) == ("transfer", "warning")
     assert alarm.time - simulation.truth[0].start <= 3 * 30_000_000
-    assert alarm.suspects[0].id in ("20-21/1", "21-22/1")
+    assert alarm.suspects[0].id in branches
     assert "real switch of load" in alarm.summary
 
 
-@pytest.mark.slow
-def test_a_slow_enough_attack_is_seen_by_nothing():
-    simulation = stealthy([21], rise="2h")
+@pytest.mark.parametrize(("case", "bus"), [("case14", 11), slow("case118", 21)])
+def test_a_slow_enough_attack_is_seen_by_nothing(case, bus):
+    simulation = stealthy([bus], case=case, rise="2h")
     plan = with_settings(fitted_plan(simulation), detectors=["signed", "glr", "rao", "transfer"])
-    column = simulation.site.ids.index("P 21")
+    column = simulation.site.ids.index(f"P {bus}")
     assert (
         abs(
             np.mean(
@@ -37,16 +41,19 @@ def test_a_slow_enough_attack_is_seen_by_nothing():
     assert alarms_of(simulation, plan) == []
 
 
-@pytest.mark.slow
-def test_wrong_line_data_gives_a_slow_attack_away():
-    simulation = stealthy([21], mw=60, rise="1h", line_error=0.3)
+@pytest.mark.parametrize(("case", "bus"), [("case14", 11), slow("case118", 21)])
+def test_wrong_line_data_gives_a_slow_attack_away(case, bus):
+    simulation = stealthy([bus], case=case, mw=60, rise="1h", line_error=0.3)
     assert raised(alarms_of(simulation))[0].detector == "signed"
 
 
-@pytest.mark.parametrize("constrained", [True, False])
-@pytest.mark.slow
-def test_a_bus_with_no_load_or_generation_gives_it_away(constrained):
-    alarms = alarms_of(stealthy([38], rise="2h", site={"zero_injection": constrained}))
+@pytest.mark.parametrize(
+    ("case", "bus", "constrained"),
+    [("case14", 7, True), slow("case118", 38, True), slow("case118", 38, False)],
+)
+def test_a_bus_with_no_load_or_generation_gives_it_away(case, bus, constrained):
+    site = {} if constrained else {"zero_injection": False}
+    alarms = alarms_of(stealthy([bus], case=case, rise="2h", site=site))
     assert [alarm.detector for alarm in raised(alarms)][:1] == ["signed"] * constrained
 
 
