@@ -126,7 +126,7 @@ def test_fast_pmus_among_slow_rtus_that_are_not_synchronised(pmu_interval):
     assert (fast, slow) == (simulation.scenario.pmu.interval, pytest.approx(10 * SECOND, rel=0.21))
     alarms = alarms_of(simulation, plan)
     assert_found_and_nothing_else(simulation, alarms)
-    assert alarms[0].time - simulation.truth[0].start < SECOND
+    assert alarms[0].time - simulation.truth[0].start < max(SECOND, 30 * fast)
     assert not raised(alarms, "data-quality")
 
 

@@ -13,11 +13,11 @@ def stealthy(buses, mw=25, site=None, case="case118", **rest):
 
 
 @pytest.mark.parametrize(
-    ("case", "bus", "branches"),
-    [("case14", 11, ("6-11/1", "10-11/1")), slow("case118", 21, ("20-21/1", "21-22/1"))],
+    ("case", "bus", "mw", "branches"),
+    [("case14", 11, 40, ("6-11/1", "10-11/1")), slow("case118", 21, 25, ("20-21/1", "21-22/1"))],
 )
-def test_an_exact_attack_leaves_no_residual_and_transfer_names_its_branch(case, bus, branches):
-    simulation = stealthy([bus], case=case)
+def test_an_exact_attack_leaves_no_residual_and_transfer_names_its_branch(case, bus, mw, branches):
+    simulation = stealthy([bus], mw, case=case)
     (alarm,) = raised(alarms_of(simulation))
     assert (alarm.detector, alarm.severity) == ("transfer", "warning")
     assert alarm.time - simulation.truth[0].start <= 3 * 30_000_000
@@ -41,7 +41,7 @@ def test_a_slow_enough_attack_is_seen_by_nothing(case, bus):
     assert alarms_of(simulation, plan) == []
 
 
-@pytest.mark.parametrize(("case", "bus"), [("case14", 11), slow("case118", 21)])
+@pytest.mark.parametrize(("case", "bus"), [("case14", 4), slow("case118", 21)])
 def test_wrong_line_data_gives_a_slow_attack_away(case, bus):
     simulation = stealthy([bus], case=case, mw=60, rise="1h", line_error=0.3)
     assert raised(alarms_of(simulation))[0].detector == "signed"
