@@ -43,6 +43,8 @@ _MOST_VALUES = 3e7
 _MOST_SCANS = 40_000
 _SIMULATED_READINGS = 4e8
 _MOST_SCREENINGS = 3
+# For one false alarm in this many scans, even rough noise needs no higher threshold than this.
+_USUAL_PERIOD, _HIGHEST_USUAL = 1e5, 70
 
 
 def fit_history(site: Site, history: Recording, progress: Progress = lambda *_: None) -> Site:
@@ -113,7 +115,14 @@ def _with_residuals(
             f"The case has no load or generator at bus {some_of(loaded.tolist())}, but the history"
             " shows an injection there, so it is not held to zero."
         )
-    return replace(fit, curves=_curves(plan, scans, progress))
+    curves = _curves(plan, scans, progress)
+    if (needed := curves[curve_key(site, "signed")].threshold(_USUAL_PERIOD)) > _HIGHEST_USUAL:
+        notes.append(
+            "The history has bursts of readings that disagree, so `signed` needs a threshold of"
+            f" {needed:.0f} where under {_HIGHEST_USUAL} is usual, and small attacks will be missed."
+            " Look for RTUs that sample more than a scan apart, and for switching with no status."
+        )
+    return replace(fit, curves=curves)
 
 
 def _leave_out_sign_and_unit_errors(

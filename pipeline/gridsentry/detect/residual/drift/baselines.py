@@ -30,7 +30,7 @@ from gridsentry.grid.estimation.estimator import Estimator
 from gridsentry.grid.estimation.model import MeasurementModel
 from gridsentry.grid.estimation.tracking import Estimates
 from gridsentry.state import State
-from gridsentry.times import DAY, HOUR, MINUTE, NEVER
+from gridsentry.times import DAY, HOUR, MINUTE, NEVER, SECOND
 
 LIMIT = 3.0
 # A residual can wander by one envelope in a day, and by what the wind does to heating in hours.
@@ -42,6 +42,9 @@ _REVISED_EVERY, _FEWEST_SCANS, _MOST_SCANS = 8 * MINUTE, 16, 64
 _THERMAL_LAG = 15 * MINUTE
 # After a gap this long, nothing is known of the baselines.
 _LONG_GAP = HOUR
+# RTUs sample up to this far apart, so up to so many scans mix readings from both sides of a
+# switching. Those are not judged, but never more than this share of all scans.
+_SKEW, _MOST_MIXED_SCANS, _MOST_UNJUDGED = 5 * SECOND, 4, 0.1
 # For a few scans after a start the fit may yet prove stale, so the slack is this much wider.
 _FIRST_SLACK = 2.0
 
@@ -83,12 +86,14 @@ class _Clock:
     """When the baselines are next revised: after `due` scans, of which `waited` have come.
 
     scans, settled: those up to the last revision, since the start and since the last switching.
+    unjudged: the recent scans that were not judged, less what the scans since then allow.
     """
 
     scans: int = 0
     settled: int = 0
     due: int = 1
     waited: int = 0
+    unjudged: float = 0.0
     revised_at: int = NEVER
     last_time: int = NEVER
 
@@ -100,6 +105,7 @@ class Drift:
         self._area = area
         self._envelopes = lru_cache(maxsize=2)(partial(Envelope, area))
         self._usual_scans = int(np.clip(_REVISED_EVERY / area.interval, _FEWEST_SCANS, _MOST_SCANS))
+        self._mixed_scans = min(math.ceil(_SKEW / area.interval), _MOST_MIXED_SCANS)
         self._long_gap = max(_LONG_GAP, 2 * area.interval)
         self._staleness = Staleness()
         self._start_afresh()
@@ -130,7 +136,13 @@ class Drift:
     @property
     def is_outdated(self) -> bool:
         """True just after a start or a switching, which a status may report a scan early."""
-        return self._clock.settled < 2
+        return self._clock.settled <= self._mixed_scans
+
+    @property
+    def _is_mixed(self) -> bool:
+        """True if the next scan may hold readings from before a switching, and is not judged."""
+        clock = self._clock
+        return clock.settled < self._mixed_scans and clock.unjudged < 2 * _MOST_MIXED_SCANS
 
     @property
     def correction(self) -> Floats:
@@ -142,7 +154,7 @@ class Drift:
     @property
     def slack(self) -> Floats:
         """The offset of each whitened residual that counts as clean."""
-        slack: Floats = self._memory[_SLACK_OF]
+        slack: Floats = self._memory[_SLACK_OF] + (math.inf if self._is_mixed else 0.0)
         return slack * _FIRST_SLACK if self._clock.scans < FIRST_SCANS else slack
 
     @property
@@ -170,8 +182,12 @@ class Drift:
             return []
         learning = trusted & (self._area.follows_drift and not self.is_outdated)
         self._revise(estimates, learning, witnesses, self._envelopes(model), unexplained)
+        clock.unjudged = max(clock.unjudged + self._is_mixed - _MOST_UNJUDGED * clock.waited, 0.0)
         clock.scans, clock.settled = clock.scans + clock.waited, clock.settled + clock.waited
-        clock.due, clock.waited = min(clock.settled, self._usual_scans), 0
+        clock.due, clock.waited = (
+            min(max(clock.settled + 1 - self._mixed_scans, 1), self._usual_scans),
+            0,
+        )
         clock.revised_at = clock.last_time
         if was_stale == self._staleness.is_stale:
             return []

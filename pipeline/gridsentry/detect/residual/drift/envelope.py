@@ -16,7 +16,7 @@ _HOTTEST = 2.25
 # The wind makes a conductor's heating unsure by this share.
 WIND = 0.3
 # The share of a flow outside the history's range that the calibration may get wrong.
-_NOVEL_FLOW = 0.01
+_NOVEL_FLOW = 0.006
 # What the resistance is unsure by for each further multiple of that highest squared current.
 _NOVEL_HEAT = 0.1
 

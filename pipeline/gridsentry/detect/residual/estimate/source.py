@@ -28,6 +28,7 @@ from gridsentry.state import State
 GROSS = 8.0
 # A bus's injection is unsure in a scan where one of its meters is missing, or this far out.
 _DOUBTFUL = 6.0
+_MOST_SLACK = 0.5
 
 
 @dataclass(frozen=True)
@@ -228,7 +229,7 @@ class ResidualSource:
         white = area.conditioning.apply(area.model.equations, estimates, self._previous, followed)
         slack = np.zeros(white.shape)
         if drift:
-            slack[:] = drift.slack
+            _share_out_slack(drift.slack, white, slack)
             if drift.is_outdated:
                 injections[:] = np.nan
             model = self._topology.model
@@ -324,6 +325,20 @@ class ResidualSource:
         if self._drift:
             self._drift.restore(state["drift"])
         self._previous[:], self._was_trusted = state["previous"], state["was_trusted"]
+
+
+@compiled
+def _share_out_slack(allowed: Floats, white: Floats, slack: Floats) -> None:
+    """A small allowance is slack for the CUSUMs. The rest comes off the residuals themselves.
+
+    So every statistic, and the simulation of thresholds, is spared the large ones.
+    """
+    for scan in range(len(white)):
+        for meter in range(len(allowed)):
+            value, slack[scan, meter] = white[scan, meter], min(allowed[meter], _MOST_SLACK)
+            if allowed[meter] > _MOST_SLACK and not math.isnan(value):
+                left = max(abs(value) - (allowed[meter] - _MOST_SLACK), 0.0)
+                white[scan, meter] = math.copysign(left, value)
 
 
 @compiled

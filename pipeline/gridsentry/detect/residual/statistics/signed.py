@@ -15,8 +15,6 @@ _SHIFTS = (0.5, -0.5, 1.0, -1.0, 2.0, -2.0)
 _FALL = 12.0
 # ... or when it has not been tested for this many scans, so that they clear at all.
 _LONGEST_GAP = 20
-# In sigmas. It keeps the sums finite when nothing is known of a meter's baseline.
-_MOST_SLACK = 1e3
 
 
 class SignedSettings(StatisticSettings):
@@ -129,9 +127,7 @@ def _accumulate(
             missing = math.isnan(residual[scan, meter])
             tested[meter] = 0.0 if missing else 1.0
             value = 0.0 if missing else residual[scan, meter]
-            allowed = (
-                min(own_slack[scan, meter], _MOST_SLACK) if len(own_slack) and not missing else 0.0
-            )
+            allowed = own_slack[scan, meter] if len(own_slack) and not missing else 0.0
             clipped[0, meter] = min(max(value - allowed, -limit), limit)
             clipped[1, meter] = min(max(value + allowed, -limit), limit)
             clipped[2, meter] = min(max(abs(value) - allowed, 0.0), limit)
