@@ -119,7 +119,7 @@ def _with_residuals(
     if (needed := curves[curve_key(site, "signed")].threshold(_USUAL_PERIOD)) > _HIGHEST_USUAL:
         notes.append(
             "The history has bursts of readings that disagree, so `signed` needs a threshold of"
-            f" {needed:.0f} where under {_HIGHEST_USUAL} is usual, and small attacks will be missed."
+            f" {needed:.0f} where under {_HIGHEST_USUAL} is usual, and will miss small attacks."
             " Look for RTUs that sample more than a scan apart, and for switching with no status."
         )
     return replace(fit, curves=curves)

@@ -32,7 +32,7 @@ class Spreads(NamedTuple):
 
 
 # Between a history and any later season. A resistance moves by 10% for 25 degrees Celsius.
-SEASONAL = Spreads(0.1, 0.003, 0.005, 0.0025, 0.1)
+SEASONAL = Spreads(0.12, 0.003, 0.005, 0.0025, 0.1)
 # Between a case and the real grid, which is all that a stale fit can count on.
 UNCALIBRATED = Spreads(0.15, 0.03, 0.03, 0.008, 0.5)
 
@@ -67,6 +67,9 @@ class Envelope:
         self._branch_of = branches.searchsorted(model.terminals.branch)
         random = np.random.default_rng(0)
         self._line_signs = random.choice([-1.0, 1.0], (len(branches), 3, DRAWS))
+        # Half the variance of the resistances is the weather's, which all the lines share.
+        weather = np.resize([-1.0, 1.0], DRAWS)
+        self._line_signs[:, RESISTANCE] = (self._line_signs[:, RESISTANCE] + weather) / np.sqrt(2)
         self._meter_signs = random.choice([-1.0, 1.0], (3, DRAWS, len(area.meters)))
         self._meter_signs *= model.is_read / model.sigma
         self._meter_signs[0] *= model.equations.function != ANGLE

@@ -13,8 +13,8 @@ from gridsentry.grid.estimation.model import MeasurementModel
 from gridsentry.state import State
 
 _SCANS_KEPT = 32
-# In sigmas: what weather, drift and deadbands leave in a mean, however many scans it has.
-_LASTING_NOISE = 0.2
+# In stated sigmas: what weather, drift and deadbands leave in a mean, however many scans it has.
+_LASTING_NOISE = 0.25
 _LARGEST_GAP = 1e6
 
 
@@ -85,7 +85,7 @@ class Trial:
     ) -> None:
         self.believed, self._state = believed, state
         (self.readings, self.scans, self.onset), self.trusted = mean, trusted
-        self.weight = noise**-2 / (_LASTING_NOISE**2 + (1 - _LASTING_NOISE**2) / self.scans)
+        self.weight = 1 / (_LASTING_NOISE**2 + (noise**2 - _LASTING_NOISE**2) / self.scans)
         self._estimator = Estimator(believed.model)
         self.as_believed = self.fit(believed)
 
