@@ -49,7 +49,7 @@ def recorded(network: Network, sensors: int) -> tuple[Site, Recording]:
     topology = np.arange(SCANS) * TOPOLOGIES // SCANS
     flows = Sensitivities(network).base_flows[line] + shifts[:, line][topology]
     flows[random.choice(np.arange(60, SCANS), OUTAGES, False)] += shifts[TOPOLOGIES:, line]
-    sign = np.where(network.branches.start[line] == [meter.bus for meter in meters], 1, -1)
+    sign = np.where(network.branches.from_bus[line] == [meter.bus for meter in meters], 1, -1)
     share = [1.0 if meter.kind == "p" else 0.2 for meter in meters]
     values = network.base_mva * sign * share * flows * random.normal(1, 0.009, (SCANS, 1))
     values += (0.002 * np.abs(values) + 0.01) * random.standard_normal(values.shape)

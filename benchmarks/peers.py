@@ -45,8 +45,8 @@ class PowerGridModel:
             "generic_branch": (
                 network.branch_count,
                 {
-                    "from_node": lines.start,
-                    "to_node": lines.end,
+                    "from_node": lines.from_bus,
+                    "to_node": lines.to_bus,
                     "from_status": lines.closed,
                     "to_status": lines.closed,
                     "r1": lines.resistance * ohms,
@@ -130,7 +130,7 @@ class Pandapower:
         shunts = buses.shunt * mva
         elements = []
         for branch, tap in enumerate(lines.tap):
-            ends = int(lines.start[branch]), int(lines.end[branch])
+            ends = int(lines.from_bus[branch]), int(lines.to_bus[branch])
             r, x, b = lines.resistance[branch], lines.reactance[branch], lines.charging[branch]
             if tap == 1:
                 farads = b / ohms / (2 * np.pi * net.f_hz)

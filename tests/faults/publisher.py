@@ -20,7 +20,7 @@ def _filled(record, value):
 
 
 # Each gives a record's bad twin. Those in BEFORE go ahead of the real one, and the rest after it.
-TWINS = {
+ALIKE = {
     "nan": lambda record: _filled(record, np.nan),
     "infinite": lambda record: _filled(record, -np.inf),
     "huge": lambda record: _filled(record, 1e308),
@@ -32,7 +32,7 @@ TWINS = {
     "no times": lambda record: encode(replace(record, times=record.times[:0])),
 }
 BEFORE = ("nan", "infinite")
-KINDS = [*TWINS, "late", "out of order", "foreign", "oversized"]
+KINDS = [*ALIKE, "late", "out of order", "foreign", "oversized"]
 
 
 class Publisher(threading.Thread):
@@ -99,4 +99,4 @@ class Publisher(threading.Thread):
         elif kind == "oversized":
             self.compressing.produce(partition[0], encode(record) + bytes(3_000_000))
         else:
-            self.writer.send(partition, record.device, TWINS[kind](record))
+            self.writer.send(partition, record.device, ALIKE[kind](record))

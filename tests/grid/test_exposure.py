@@ -17,7 +17,7 @@ def without(*names):
 
 def test_a_well_metered_grid_has_nothing_to_report():
     study = Exposure(NETWORK, meter_everything(NETWORK), "ac")
-    assert study.unobservable_buses() == study.twins() == study.best_additions(3, []) == []
+    assert study.unobservable_buses() == study.critical_sets() == study.best_additions(3, []) == []
 
 
 def test_an_unmetered_spur_is_unobservable_and_one_meter_mends_it():
@@ -26,8 +26,8 @@ def test_an_unmetered_spur_is_unobservable_and_one_meter_mends_it():
     assert study.best_additions(1, [])[0].id in ("P 7", "P 8", "P 7-8/1", "P 8-7/1")
 
 
-def test_two_meters_that_check_only_each_other_are_twins():
-    assert Exposure(NETWORK, without("P 7"), "dc").twins() == [["P 7-8/1", "P 8"]]
+def test_two_meters_that_check_only_each_other_are_a_critical_set():
+    assert Exposure(NETWORK, without("P 7"), "dc").critical_sets() == [["P 7-8/1", "P 8"]]
 
 
 def test_each_opening_is_a_real_stealthy_attack_and_the_spur_is_cheapest():

@@ -16,7 +16,7 @@ def test_columns_and_detours_agree_with_pypower(grid):
     case = ext2int(case118())
     ptdf = np.asarray(makePTDF(case["baseMVA"], case["bus"], case["branch"], 0))
     lines, every = grid.network.branches, np.arange(186)
-    detour = 1 - ptdf[every, lines.start] + ptdf[every, lines.end]
+    detour = 1 - ptdf[every, lines.from_bus] + ptdf[every, lines.to_bus]
     meshed, ours = detour > BRIDGE, grid.lodf(every)
     theirs = np.asarray(makeLODF(case["branch"], ptdf))
     np.testing.assert_allclose(ours[:, meshed], theirs[:, meshed], atol=1e-8)

@@ -100,7 +100,7 @@ class Places:
         branch = np.array([meter.branch for meter in meters], np.int64)
         is_power = np.array([meter.kind in ("p", "q") for meter in meters], bool)
         lines, other, flows = network.branches, bus.copy(), branch != NO_BRANCH
-        other[flows] = (lines.start + lines.end)[branch[flows]] - bus[flows]
+        other[flows] = (lines.from_bus + lines.to_bus)[branch[flows]] - bus[flows]
         area = np.array([meter.area for meter in meters], str)
         return cls(meters, area, bus, other, is_power & ~flows)
 

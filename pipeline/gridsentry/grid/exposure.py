@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gridsentry.arrays import Ints
-from gridsentry.grid.estimation.estimator import TWINS, Projection
+from gridsentry.grid.estimation.estimator import ALIKE, Projection
 from gridsentry.grid.estimation.model import KINDS_READ, MeasurementModel, ModelName
-from gridsentry.grid.estimation.tracking import BLIND
+from gridsentry.grid.estimation.tracking import CRITICAL
 from gridsentry.grid.meters import ANGLES, Meter, meter_everything, place_meter
 from gridsentry.grid.network import Network
 from gridsentry.grid.topology import dead_buses
@@ -38,13 +38,13 @@ class Exposure:
         self._network, self._count = network, len(meters)
         probes = meter_everything(network, active_only=name == "dc")
         far_ends = [
-            place_meter(network, "p", int(network.branches.end[branch]), branch)
+            place_meter(network, "p", int(network.branches.to_bus[branch]), branch)
             for branch in np.flatnonzero(network.branches.closed).tolist()
         ]
         self._meters = [*meters, *(m for m in probes + far_ends if m.kind in KINDS_READ[name])]
         self._model = MeasurementModel(network, self._meters, name)
         self._installed = (np.arange(len(self._meters)) < len(meters)) & ~self._model.is_setting
-        self._real = self._installed & ~self._model.equations.is_firm
+        self._real = self._installed & ~self._model.equations.is_constraint
         self._projection = Projection(self._model, used=self._installed)
 
     def unobservable_buses(self) -> list[int]:
@@ -52,7 +52,7 @@ class Exposure:
         network, known = self._network, self._projection.leverage < _UNOBSERVED
         probes = list(zip(self._meters, known, strict=True))[self._count :]
         tied = [m.branch for m, seen in probes if seen and m.kind == "p" and m.branch >= 0]
-        ends = (network.branches.start[tied], network.branches.end[tied])
+        ends = (network.branches.from_bus[tied], network.branches.to_bus[tied])
         graph = sparse.csr_array((np.ones(len(tied)), ends), (network.bus_count,) * 2)
         part = csgraph.connected_components(graph, directed=False)[1]
         anchored = [part[m.bus] for m in self._meters[: self._count] if m.kind == "va"]
@@ -60,14 +60,14 @@ class Exposure:
         unknown[[m.bus for m, seen in probes if m.kind == "v" and not seen]] = True
         return [int(number) for number in network.buses.number[unknown & ~dead_buses(network)]]
 
-    def twins(self) -> list[list[str]]:
+    def critical_sets(self) -> list[list[str]]:
         """Groups in which an error on one meter looks just like an error on another."""
         variance, groups = self._projection.variance, []
-        left = self._real & (variance >= BLIND)
-        # The variances of twins sum to at most about 1, so each group has a meter under a half.
+        left = self._real & (variance >= CRITICAL)
+        # The variances of a critical set sum to at most 1, so it has a meter under a half.
         for meter in np.flatnonzero(left & (variance < 0.52)).tolist():
             if left[meter]:
-                group = left & (np.abs(self._projection.correlation(meter)) >= TWINS)
+                group = left & (np.abs(self._projection.correlation(meter)) >= ALIKE)
                 left &= ~group
                 groups.append([self._meters[member].id for member in np.flatnonzero(group)])
         return [group for group in groups if len(group) > 1]
@@ -77,7 +77,7 @@ class Exposure:
         network, spans = self._network, self._spans()
         cost = np.where(self._real, 1, _UNCUTTABLE)[: self._count]
         lines = np.flatnonzero(network.branches.closed)
-        start, end = network.branches.start[lines], network.branches.end[lines]
+        start, end = network.branches.from_bus[lines], network.branches.to_bus[lines]
         least = cost @ spans[:, start].multiply(spans[:, end])
         graph, found = _cut_graph(spans, cost), dict[tuple[int, ...], Opening]()
         for line in np.argsort(least, kind="stable")[:_MOST_STUDIED]:
@@ -107,13 +107,13 @@ class Exposure:
         return sparse.csr_array((np.ones(len(rows), np.int64), (rows, nodes.astype(int))), shape)
 
     def best_additions(self, most: int, openings: Sequence[Opening]) -> list[Meter]:
-        """Greedily, those that most help the blind and weak meters; then PMUs in the openings."""
+        """Greedily, those that most help the critical and weak meters; then PMUs in the openings."""
         places = {(m.kind, m.bus, m.branch) for m in self._meters[: self._count]}
         free = np.array([(m.kind, m.bus, m.branch) not in places for m in self._meters])
         used, chosen = self._installed.copy(), list[Meter]()
         while len(chosen) < most:
             projection = Projection(self._model, used=used)
-            # Observing something new is worth as much as mending one blind meter.
+            # Observing something new is worth as much as mending one critical measurement.
             gain = (projection.leverage >= _UNOBSERVED) * 1.0
             weak = np.flatnonzero(self._real & projection.used & (projection.variance < WEAK))
             for meter in weak[np.argsort(projection.variance[weak])][:_MOST_STUDIED].tolist():

@@ -25,7 +25,7 @@ class Sensitivities:
         reactance = np.where(np.abs(reactance) < _LEAST_REACTANCE, _LEAST_REACTANCE, reactance)
         self._susceptance = lines.closed / reactance
         count = network.branch_count
-        places = (np.tile(np.arange(count), 2), np.r_[lines.start, lines.end])
+        places = (np.tile(np.arange(count), 2), np.r_[lines.from_bus, lines.to_bus])
         self._incidence = sparse.csr_array(
             (np.repeat([1.0, -1.0], count), places), (count, network.bus_count)
         )

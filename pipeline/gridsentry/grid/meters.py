@@ -59,10 +59,11 @@ _TYPICAL_SIGMA = {
 
 @dataclass(frozen=True)
 class Meter:
-    """`bus` and `branch` are positions in the network; a flow is out of `bus`.
+    """One measurement: what it reads, where, and how well.
 
+    `bus` and `branch` are positions in the network; a flow is out of `bus`.
     `sigma` is in the meter's `unit`, and `per_unit` is what one of that unit is in the model.
-    A `firm` meter is a known fact and no instrument, so it is never doubted.
+    A `virtual` meter is no instrument: it is a zero injection, or stands for a setting.
     Files may call it by its `aliases`, and their values are multiplied by `sign`.
     """
 
@@ -75,7 +76,7 @@ class Meter:
     per_unit: float = 1.0
     device: str = ""
     area: str = ""
-    firm: bool = False
+    virtual: bool = False
     to_area: str = ""
     phase: str = ""
     aliases: tuple[str, ...] = ()
@@ -161,14 +162,14 @@ def off_grid_meter(
 
 
 def far_bus(network: Network, bus: int, branch: int) -> int:
-    return int(network.branches.start[branch] + network.branches.end[branch]) - bus
+    return int(network.branches.from_bus[branch] + network.branches.to_bus[branch]) - bus
 
 
 def meter_everything(network: Network, *, active_only: bool = False) -> list[Meter]:
     """Each closed branch's flow at its start, and each bus's injection and voltage."""
     flows = [
         (int(bus), branch)
-        for branch, bus in enumerate(network.branches.start)
+        for branch, bus in enumerate(network.branches.from_bus)
         if network.branches.closed[branch]
     ]
     buses = [(bus, NO_BRANCH) for bus in range(network.bus_count)]

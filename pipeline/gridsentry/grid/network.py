@@ -14,6 +14,8 @@ NO_BUS = NO_BRANCH = -1
 
 @dataclass(frozen=True, eq=False)
 class Buses:
+    """The buses, in the case's order. `voltage` is a typical state, where estimates start."""
+
     number: Ints
     area: Ints
     base_kv: Floats
@@ -26,22 +28,23 @@ class Buses:
 
 @dataclass(frozen=True, eq=False)
 class Branches:
-    """`start` and `end` are positions in `Buses`. The tap, with its shift, is at the start.
+    """The lines and transformers, as pi models with any tap and shift at the from bus.
 
-    start_shunt, end_shunt: line reactors and magnetising admittance, on the bus side of the tap.
+    from_bus, to_bus: positions in `Buses`.
+    from_shunt, to_shunt: line reactors and magnetising admittance, on the bus side of the tap.
     charged_from: for a branch that is open at one end only, the bus at its other end, or `NO_BUS`.
         It counts only while the branch is not `closed`.
     """
 
-    start: Ints
-    end: Ints
+    from_bus: Ints
+    to_bus: Ints
     resistance: Floats
     reactance: Floats
     charging: Floats
     tap: Complexes
     closed: Mask
-    start_shunt: Complexes
-    end_shunt: Complexes
+    from_shunt: Complexes
+    to_shunt: Complexes
     charged_from: Ints
     is_transformer: Mask
 
@@ -87,7 +90,7 @@ class Network:
 
     @property
     def branch_count(self) -> int:
-        return len(self.branches.start)
+        return len(self.branches.from_bus)
 
     @cached_property
     def bus_position(self) -> dict[int, int]:
@@ -97,7 +100,7 @@ class Network:
     def circuits(self) -> dict[frozenset[int], list[int]]:
         """The branches between each pair of bus positions, in the case's order."""
         between: dict[frozenset[int], list[int]] = {}
-        ends = zip(self.branches.start.tolist(), self.branches.end.tolist(), strict=True)
+        ends = zip(self.branches.from_bus.tolist(), self.branches.to_bus.tolist(), strict=True)
         for branch, pair in enumerate(ends):
             between.setdefault(frozenset(pair), []).append(branch)
         return between
@@ -105,7 +108,7 @@ class Network:
     @cached_property
     def adjacency(self) -> sparse.csr_array:
         """Which buses a branch joins, whether it is closed or not."""
-        start, end = self.branches.start, self.branches.end
+        start, end = self.branches.from_bus, self.branches.to_bus
         pairs = (np.r_[start, end], np.r_[end, start])
         return sparse.csr_array((np.ones(2 * len(start)), pairs), shape=(self.bus_count,) * 2)
 
@@ -114,7 +117,7 @@ class Network:
         return np.isin(np.arange(self.bus_count), self.generators.bus)
 
     def circuit_of(self, branch: int) -> int:
-        pair = frozenset((int(self.branches.start[branch]), int(self.branches.end[branch])))
+        pair = frozenset((int(self.branches.from_bus[branch]), int(self.branches.to_bus[branch])))
         return self.circuits[pair].index(branch) + 1
 
     @cached_property
@@ -125,7 +128,9 @@ class Network:
         return total
 
     def branch_name(self, branch: int) -> str:
-        start, end = self.buses.number[[self.branches.start[branch], self.branches.end[branch]]]
+        start, end = self.buses.number[
+            [self.branches.from_bus[branch], self.branches.to_bus[branch]]
+        ]
         return f"{start}-{end}/{self.circuit_of(branch)}"
 
     def with_lines_scaled(self, factors: Floats) -> "Network":

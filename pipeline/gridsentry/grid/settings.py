@@ -27,9 +27,9 @@ def setting_meter(network: Network, equipment: Equipment) -> Meter:
     """The virtual meter that makes this setting a part of a model's state."""
     name, place = name_of(network, equipment), equipment.place
     if equipment.kind == "shunt":
-        return Meter(name, "susceptance", place, sigma=SETTING_SIGMA, firm=True)
-    bus = int(network.branches.start[place])
-    return Meter(name, equipment.kind, bus, place, SETTING_SIGMA, firm=True)
+        return Meter(name, "susceptance", place, sigma=SETTING_SIGMA, virtual=True)
+    bus = int(network.branches.from_bus[place])
+    return Meter(name, equipment.kind, bus, place, SETTING_SIGMA, virtual=True)
 
 
 def span_of(network: Network, equipment: Equipment) -> float:
@@ -143,7 +143,7 @@ def read_by(
         if each.kind == "shunt":
             return each.place in reactive
         return each.place in branches or bool(
-            buses & {lines.start[each.place], lines.end[each.place]}
+            buses & {lines.from_bus[each.place], lines.to_bus[each.place]}
         )
 
     return list(filter(is_read, equipment))

@@ -44,7 +44,7 @@ def positions_allowed(
     The likeliest comes first. An end with no status may be either way when the other is open.
     """
     in_case, lines = position_of(network, branch), network.branches
-    ends = {int(lines.start[branch]), int(lines.end[branch])}
+    ends = {int(lines.from_bus[branch]), int(lines.to_bus[branch])}
     opened = {bus for bus, is_closed in breakers if not is_closed}
     live, unknown = {bus for bus, _ in breakers} - opened, ends - {bus for bus, _ in breakers}
     if not breakers:
@@ -71,11 +71,11 @@ def with_sections(network: Network, splits: Sequence[Split]) -> Network:
     for part in (buses.load, buses.shunt, buses.holds_voltage, buses.is_slack):
         part[network.bus_count :] = 0
     lines = network.branches
-    start, end, charged_from = lines.start.copy(), lines.end.copy(), lines.charged_from.copy()
+    start, end, charged_from = lines.from_bus.copy(), lines.to_bus.copy(), lines.charged_from.copy()
     for section, (bus, branches) in enumerate(splits, network.bus_count):
         for ends in (start, end, charged_from):
             ends[[branch for branch in branches if ends[branch] == bus]] = section
-    lines = replace(lines, start=start, end=end, charged_from=charged_from)
+    lines = replace(lines, from_bus=start, to_bus=end, charged_from=charged_from)
     return replace(network, buses=buses, branches=lines)
 
 
@@ -93,7 +93,7 @@ def held_runs(last: Floats, statuses: Floats) -> list[tuple[slice, Floats]]:
 def islands(network: Network) -> Ints:
     """Each bus's island, numbered from 0 in the order of their first buses."""
     lines = network.branches
-    return _islands(network.bus_count, lines.start, lines.end, lines.closed)
+    return _islands(network.bus_count, lines.from_bus, lines.to_bus, lines.closed)
 
 
 @compiled
@@ -127,7 +127,7 @@ def passive_buses(network: Network) -> Mask:
     """Those with no load or generator. A case with no loads at all tells nothing."""
     load = network.buses.load
     passive: Mask = (load == 0) & ~network.has_generator & load.any()
-    for ends in (network.branches.start, network.branches.end):
+    for ends in (network.branches.from_bus, network.branches.to_bus):
         passive[ends[list(network.unmodelled)]] = False
     return passive
 
@@ -152,7 +152,7 @@ def zero_injections(
         network.adjacency, indices=list(area_of), min_only=True, return_predecessors=True
     )[2]
     return [
-        replace(meter, id=f"zero {meter.id}", area=area_of[nearest[bus]], firm=True)
+        replace(meter, id=f"zero {meter.id}", area=area_of[nearest[bus]], virtual=True)
         for bus in np.flatnonzero(passive & (nearest >= 0)).tolist()
         for kind in ("pq" if reactive and not switched[bus] else "p")
         for meter in [place_meter(network, kind, bus, sigma=_CONSTRAINT_SIGMA, unit="pu")]

@@ -14,7 +14,7 @@ from gridsentry.detect.residual.equipment.move_limits import (
 from gridsentry.detect.residual.model.area import AreaModel
 from gridsentry.grid.equipment import Equipment
 from gridsentry.grid.estimation.estimator import Projection
-from gridsentry.grid.estimation.tracking import BLIND
+from gridsentry.grid.estimation.tracking import CRITICAL
 from gridsentry.grid.settings import SETTING_SIGMA, in_words, name_of, span_of
 from gridsentry.site.lanes import Lane
 from gridsentry.site.plan import Plan
@@ -38,10 +38,10 @@ def teachable(plan: Plan) -> Floats:
     for lane in _lanes(plan):
         area = plan.models.area(lane)
         limits = baseline_limits(area, steady[lane.meters[lane.inputs]])
-        sigmas = limits / np.maximum(area.variance, BLIND)
+        sigmas = limits / np.maximum(area.variance, CRITICAL)
         for meter, at, per_state in _witness_errors(area):
             sigmas[meter] = limits[meter] + tolerance_of(area.equipment[at]) * per_state
-        sigmas[area.variance < BLIND] = np.nan
+        sigmas[area.variance < CRITICAL] = np.nan
         np.fmin.at(errors, lane.meters[lane.scored], sigmas[area.scored])
     scaled: Floats = errors * [meter.sigma for meter in plan.site.meters]
     return scaled
@@ -53,7 +53,7 @@ def visible_if_held(plan: Plan) -> Floats:
     for lane in _lanes(plan):
         area = plan.models.area(lane)
         held = Projection(area.model, used=np.ones(len(area.meters), bool))
-        variance = np.where(held.blind, 0.0, held.variance)
+        variance = np.where(held.critical, 0.0, held.variance)
         np.fmax.at(visible, lane.meters[lane.scored], variance[area.scored])
     return visible
 
@@ -96,7 +96,7 @@ def _weakened(area: AreaModel) -> list[list[str]]:
     for row in area.setting_rows.tolist():
         regained = projection.pull(row) ** 2 / (1 + projection.leverage[row])
         lost = regained / np.maximum(projection.variance + regained, 0.01) * area.scored
-        lost[area.witnesses.meter] *= area.variance[area.witnesses.meter] < BLIND
+        lost[area.witnesses.meter] *= area.variance[area.witnesses.meter] < CRITICAL
         worst = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost > _NOTABLE_LOSS)]
         weakened.append([area.meters[meter].id for meter in worst])
     return weakened

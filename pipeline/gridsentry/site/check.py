@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridsentry.grid.estimation.tracking import BLIND
+from gridsentry.grid.estimation.tracking import CRITICAL
 from gridsentry.grid.exposure import WEAK, Exposure
 from gridsentry.grid.settings import name_of
 from gridsentry.site.allowances import teachable, visible_if_held
@@ -42,8 +42,8 @@ def coverage(plan: Plan) -> pd.DataFrame:
         range(len(meters)), np.concatenate([alone, *reported])
     )
     otherwise &= np.isnan(visible) & ~plan.site.excused
-    faults = [otherwise, np.isnan(visible), visible < BLIND, visible < WEAK]
-    reach = np.sqrt(np.where(visible < BLIND, np.nan, visible))
+    faults = [otherwise, np.isnan(visible), visible < CRITICAL, visible < WEAK]
+    reach = np.sqrt(np.where(visible < CRITICAL, np.nan, visible))
     return pd.DataFrame(
         {
             "id": plan.site.ids,
@@ -67,7 +67,7 @@ def exposure(plan: Plan) -> dict[str, Any]:
     openings = study.openings(_MOST_ADVISED)
     return {
         "unobservable_buses": study.unobservable_buses(),
-        "indistinguishable": study.twins(),
+        "indistinguishable": study.critical_sets(),
         "stealthy": [asdict(opening) for opening in openings],
         "add": [meter.id for meter in study.best_additions(_MOST_ADVISED, openings)],
     }

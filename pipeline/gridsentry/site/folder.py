@@ -37,7 +37,7 @@ METERS_FILE = "meters.csv"
 CASE_FILE = "case.m"
 FIT_FILE = "fit.npz"
 
-_LINE_DATA = ("start", "end", "resistance", "reactance", "charging", "tap", "closed")
+_LINE_DATA = ("from_bus", "to_bus", "resistance", "reactance", "charging", "tap", "closed")
 
 
 class Sender(NamedTuple):
@@ -94,13 +94,13 @@ class Site:
         lines = list(attrgetter(*_LINE_DATA)(network.branches))
         # These count only where a case has them, so that the fits of format 1 still hold.
         branches = network.branches
-        extras = [branches.start_shunt, branches.end_shunt, branches.charged_from - NO_BUS]
+        extras = [branches.from_shunt, branches.to_shunt, branches.charged_from - NO_BUS]
         extras.append(np.array(network.unmodelled) + 1)
         if any(part.any() for part in extras):
             lines += extras
         # Rounded, since the last bits of a sine differ from one machine to another.
         grid = [np.round(part + 0.0, 9).tolist() for part in (*lines, network.buses.shunt)]
-        placed = attrgetter("id", "kind", "bus", "branch", "area", "firm", "to_area", "phase")
+        placed = attrgetter("id", "kind", "bus", "branch", "area", "virtual", "to_area", "phase")
         meters = [(*placed(m), m.sigma, m.unit, m.sign, f"{m.per_unit:.9g}") for m in self.meters]
         method = (settings.model, settings.projection, settings.overlap_depth)
         return digest(
@@ -123,7 +123,7 @@ class Site:
     def excused(self) -> Mask:
         """The meters that read a branch whose flow the case cannot give. No estimate uses them."""
         lines, branches = self.network.branches, list(self.network.unmodelled)
-        at_ends = np.isin(self.places.bus, [lines.start[branches], lines.end[branches]])
+        at_ends = np.isin(self.places.bus, [lines.from_bus[branches], lines.to_bus[branches]])
         on_branch = np.isin([meter.branch for meter in self.meters], branches) & ~self.is_position
         excused: Mask = on_branch | (at_ends & self.places.is_injection)
         return excused

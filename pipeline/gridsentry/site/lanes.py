@@ -86,7 +86,7 @@ def lay_lanes(site: Site, timing: Timing, projection: str | None = None) -> list
                 )
                 near = scored | (usable & around)
             touched = np.flatnonzero(
-                np.isin(lines.start, bus[near]) | np.isin(lines.end, bus[near])
+                np.isin(lines.from_bus, bus[near]) | np.isin(lines.to_bus, bus[near])
             )
             # A position may come only when it changes, so its silence means nothing.
             watched = (area_of == area) & (timing.stream_of == stream) & ~site.is_position

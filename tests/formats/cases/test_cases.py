@@ -69,12 +69,12 @@ def branches_by_name(network):
     """Each branch's admittances, which do not depend on the end that it is written from."""
     lines, found = network.branches, {}
     for at in range(network.branch_count):
-        ends = network.buses.number[[lines.start[at], lines.end[at]]].tolist()
+        ends = network.buses.number[[lines.from_bus[at], lines.to_bus[at]]].tolist()
         series, tap = 1 / complex(lines.resistance[at], lines.reactance[at]), lines.tap[at]
         own = series + 0.5j * lines.charging[at]
         for (near, far), values in (
-            (ends, (own / abs(tap) ** 2 + lines.start_shunt[at], series / tap.conjugate())),
-            (ends[::-1], (own + lines.end_shunt[at], series / tap)),
+            (ends, (own / abs(tap) ** 2 + lines.from_shunt[at], series / tap.conjugate())),
+            (ends[::-1], (own + lines.to_shunt[at], series / tap)),
         ):
             found[near, far, network.circuit_of(at)] = np.array(values) * lines.closed[at]
     return found
@@ -155,7 +155,9 @@ def test_raw_in_any_units_solves_as_pandapower_does(read, solved, version):
 def test_a_winding_out_of_service(read, status, closed):
     network = read(raw_text(status=status)).network
     lines = network.branches
-    assert network.buses.number[lines.start[lines.closed & (lines.end == 5)]].tolist() == closed
+    assert (
+        network.buses.number[lines.from_bus[lines.closed & (lines.to_bus == 5)]].tolist() == closed
+    )
 
 
 @pytest.mark.parametrize(

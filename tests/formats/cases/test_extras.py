@@ -42,8 +42,8 @@ def parsed(text):
 def test_each_table_fills_its_part_of_the_network():
     network = parsed(PLAIN + EXTRAS)
     lines = network.branches
-    assert lines.start_shunt == pytest.approx([0, -0.02j])
-    assert lines.end_shunt == pytest.approx([0.01 - 0.5j, 0])
+    assert lines.from_shunt == pytest.approx([0, -0.02j])
+    assert lines.to_shunt == pytest.approx([0.01 - 0.5j, 0])
     assert lines.charged_from.tolist() == [NO_BUS, 0]
     assert lines.is_transformer.all()
     assert network.unmodelled == (1,)
@@ -68,7 +68,7 @@ def test_plain_cases_and_other_tools_tables_add_nothing():
     for network in (parsed(PLAIN + theirs), *(read_case(c).network for c in (stored, *BUNDLED))):
         lines = network.branches
         assert network.equipment == network.unmodelled == ()
-        assert not np.any([lines.start_shunt, lines.end_shunt])
+        assert not np.any([lines.from_shunt, lines.to_shunt])
         assert (lines.charged_from == NO_BUS).all()
 
 
@@ -128,4 +128,4 @@ def test_the_manuals_example():
     stepped, unknown, bank = network.equipment
     assert (stepped.levels[-stepped.first_step], unknown.levels) == (pytest.approx(0.978), ())
     assert bank.levels == pytest.approx((0, 0.095, 0.19, 0.25))
-    assert network.branches.end_shunt[0] == -0.3j
+    assert network.branches.to_shunt[0] == -0.3j

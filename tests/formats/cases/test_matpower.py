@@ -78,7 +78,7 @@ def test_any_damage_gives_a_network_or_a_message(start, length, insert):
         message = str(error)
     else:
         message = "tiny.m"
-        assert network.branches.end.max() < network.bus_count
+        assert network.branches.to_bus.max() < network.bus_count
     assert message.startswith("tiny.m")
 
 

@@ -154,8 +154,8 @@ def test_a_star_is_corrected_by_winding_or_by_pair(read):
 def test_shunts_stay_on_their_branch_even_when_it_is_open(read):
     network = read(raw_text().replace("0,0,0,0,0,1\n", "0.01,-0.2,0,-0.6,0,1\n", 1)).network
     lines = network.branches
-    assert (lines.start_shunt[1], lines.end_shunt[1], lines.closed[1]) == (0.01 - 0.2j, -0.6j, 0)
-    assert np.flatnonzero(lines.start_shunt).tolist() == [1, 2, TWO]
+    assert (lines.from_shunt[1], lines.to_shunt[1], lines.closed[1]) == (0.01 - 0.2j, -0.6j, 0)
+    assert np.flatnonzero(lines.from_shunt).tolist() == [1, 2, TWO]
     assert network.buses.shunt == pytest.approx([0, 0, 0.04j, 0.02j, 0, 0])
 
 

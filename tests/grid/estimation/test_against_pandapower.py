@@ -37,7 +37,7 @@ def terminal(net, network, meter):
 
 
 def flow_meters(network, kinds):
-    ends = (network.branches.start, network.branches.end)
+    ends = (network.branches.from_bus, network.branches.to_bus)
     return [
         place_meter(network, k, int(bus), b) for k in kinds for e in ends for b, bus in enumerate(e)
     ]

@@ -94,7 +94,7 @@ def test_the_only_meter_of_a_spur_is_blind():
         for meter in meter_everything(NETWORK, active_only=True)
         if meter.id not in ("P 7", "P 8")
     ]
-    blind = Projection(MeasurementModel(NETWORK, meters, "dc")).blind
+    blind = Projection(MeasurementModel(NETWORK, meters, "dc")).critical
     assert [m.id for m, is_blind in zip(meters, blind, strict=True) if is_blind] == ["P 7-8/1"]
     assert NETWORK.adjacency[[spur]].sum() == 1
 

@@ -47,7 +47,7 @@ STATES = [state_at(NETWORK, each, [setting])[0] for each, setting in MOVED.items
 
 
 def at_both_ends(*kinds):
-    ends = (NETWORK.branches.start, NETWORK.branches.end)
+    ends = (NETWORK.branches.from_bus, NETWORK.branches.to_bus)
     return [
         place_meter(NETWORK, kind, int(bus), branch)
         for buses in ends

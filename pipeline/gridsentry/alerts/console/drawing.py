@@ -32,7 +32,7 @@ class Drawing:
 
         node_of = {meter.id: buses + at for at, meter in enumerate(loose)}
         self.places = {
-            **{network.branch_name(b): (int(bus), b) for b, bus in enumerate(lines.start)},
+            **{network.branch_name(b): (int(bus), b) for b, bus in enumerate(lines.from_bus)},
             **{m.device: (node_of.get(m.id, m.bus), NO_BRANCH) for m in reversed(site.meters)},
             **{m.id: (node_of.get(m.id, m.bus), m.branch) for m in site.meters},
         }
@@ -43,7 +43,7 @@ class Drawing:
             "points": points.round(1).tolist(),
             "generators": np.flatnonzero(network.has_generator).tolist(),
             "groups": group.tolist(),
-            "lines": np.column_stack([lines.start, lines.end, lines.closed]).tolist(),
+            "lines": np.column_stack([lines.from_bus, lines.to_bus, lines.closed]).tolist(),
             "areas": [
                 {"name": name, "box": box}
                 for name, box in zip(areas, boxes.round(1).tolist(), strict=True)

@@ -26,6 +26,8 @@ _WORDING = {
 
 
 class Notices:
+    """Reports when no state fits an area's readings, or its flows are far from the history."""
+
     def __init__(self, area: AreaModel) -> None:
         self._area = area
         # An area that follows drift allows for any loading, and tells when its fit is stale.

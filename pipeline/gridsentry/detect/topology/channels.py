@@ -74,7 +74,9 @@ class Channels:
         self.bus: Ints = np.array([meter.bus for meter in flows])
         self.line: Ints = np.array([meter.branch for meter in flows])
         self.active: Mask = np.array([meter.kind == "p" for meter in flows])
-        self.sign: Floats = np.where(self.network.branches.start[self.line] == self.bus, 1.0, -1.0)
+        self.sign: Floats = np.where(
+            self.network.branches.from_bus[self.line] == self.bus, 1.0, -1.0
+        )
         self.switched: Ints = np.array([setup.meters[at].branch for at in self._statuses], np.int64)
         self._per_unit = np.array([meter.per_unit for meter in flows])
 
@@ -102,7 +104,7 @@ class Channels:
         nearest = csgraph.dijkstra(
             network.adjacency, indices=sensors, min_only=True, return_predecessors=True
         )[2]
-        own: Mask = np.isin(nearest[lines.start], self.bus)
+        own: Mask = np.isin(nearest[lines.from_bus], self.bus)
         own[[meter.branch for meter in flows if meter.kind == "p"]] = False
         return own
 

@@ -118,7 +118,9 @@ class Locator:
     def _shortlist(self, change: Change, sketch: Floats, lines: Ints, expected: Floats) -> Ints:
         ends, detours = self._channels.network.branches, self._grid.rough_detours
         lines = lines[detours[lines] > BRIDGE]
-        patterns = (sketch[ends.start[lines]] - sketch[ends.end[lines]]) / detours[lines, None]
+        patterns = (sketch[ends.from_bus[lines]] - sketch[ends.to_bus[lines]]) / detours[
+            lines, None
+        ]
         along = patterns[:, 0] * np.linalg.norm(change.residual)
         scores = _likelihood(along, (patterns**2).sum(axis=1), expected[lines])
         return lines[np.argsort(-scores, kind="stable")[:_LINES_TRIED]]

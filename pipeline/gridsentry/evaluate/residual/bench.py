@@ -10,7 +10,7 @@ from gridsentry.arrays import Floats, Mask
 from gridsentry.detect.residual.statistics.statistic import Scope, Statistic, StatisticSettings
 from gridsentry.detect.trigger import exact, raisings
 from gridsentry.evaluate.residual.baselines import FirstOrder, cusum
-from gridsentry.grid.estimation.tracking import BLIND
+from gridsentry.grid.estimation.tracking import CRITICAL
 from gridsentry.site.folder import Site
 from gridsentry.site.plan import Plan
 
@@ -71,7 +71,7 @@ class Bench:
             ]
             rows = rows if projection is None else projection[:, lane.meters[lane.scored]]
             variance = area.variance[area.scored]
-            self._areas.append((rows, np.sqrt(np.where(variance < BLIND, 0, variance))))
+            self._areas.append((rows, np.sqrt(np.where(variance < CRITICAL, 0, variance))))
         # (meters, meters): each error's share of each residual.
         order = np.concatenate([lane.meters[lane.scored] for lane in self.plan.scoring_lanes])
         self.projection = np.hstack([rows for rows, _ in self._areas])[:, np.argsort(order)]

@@ -8,7 +8,7 @@ from gridsentry.detect.base import SUM, Detector
 from gridsentry.errors import InputError
 from gridsentry.evaluate.results import Plot, Result, Run, mean
 from gridsentry.formats.recordings.archive import Archive
-from gridsentry.grid.estimation.tracking import BLIND
+from gridsentry.grid.estimation.tracking import CRITICAL
 from gridsentry.site.folder import open_site
 from gridsentry.site.plan import Plan
 from gridsentry.site.plan.detectors import residual_detector
@@ -46,7 +46,7 @@ def site(run: Run) -> list[Result]:
         for column in np.flatnonzero(area.scored).tolist():
             meter, variance = area.meters[column], area.variance[column]
             # Offsets that move the residual by under half a sigma are never found in time.
-            sizes = [s for s in _SIZES if variance >= BLIND and s * variance**0.5 >= 0.5]
+            sizes = [s for s in _SIZES if variance >= CRITICAL and s * variance**0.5 >= 0.5]
             row: dict[str, object] = {"meter": meter.id, "area": meter.area, "unit": meter.unit}
             for size in sizes:
                 offset = size * meter.sigma * np.eye(1, values.shape[1], column)

@@ -95,7 +95,7 @@ class _Reader:
         network, lines = self._network, self._network.branches
         shunts = np.zeros((2, network.branch_count), np.complex128)
         for branch, (bus, *_, active, reactive) in self._rows("branch_shunt"):
-            side = int(network.bus_position[int(bus)] != lines.start[branch])
+            side = int(network.bus_position[int(bus)] != lines.from_bus[branch])
             shunts[side, branch] += complex(active, reactive) / network.base_mva
         charged_from = lines.charged_from.copy()
         for branch, (bus, *_) in self._rows("open_end"):
@@ -109,8 +109,8 @@ class _Reader:
         is_transformer[[each.place for each in equipment if each.kind != "shunt"]] = True
         lines = replace(
             lines,
-            start_shunt=shunts[0],
-            end_shunt=shunts[1],
+            from_shunt=shunts[0],
+            to_shunt=shunts[1],
             charged_from=charged_from,
             is_transformer=is_transformer,
         )

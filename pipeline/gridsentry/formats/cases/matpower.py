@@ -156,8 +156,8 @@ def build_network(case: Mapping[str, Any], source: str) -> Network:
             tap=np.where(branch[:, 8] == 0, 1, branch[:, 8])
             * np.exp(1j * np.radians(branch[:, 9])),
             closed=(branch[:, 10] > 0) & live[start] & live[end],
-            start_shunt=np.zeros(len(branch), np.complex128),
-            end_shunt=np.zeros(len(branch), np.complex128),
+            from_shunt=np.zeros(len(branch), np.complex128),
+            to_shunt=np.zeros(len(branch), np.complex128),
             charged_from=np.full(len(branch), NO_BUS),
             is_transformer=branch[:, 8:10].any(axis=1) | (bus[start, 9] != bus[end, 9]),
         ),

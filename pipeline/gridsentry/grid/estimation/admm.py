@@ -40,7 +40,10 @@ _TRAILER = 2
 
 @dataclass(frozen=True)
 class Tuning:
-    """`fixed_c` is the paper's penalty, per sigma squared. Otherwise C is `scale` precisions."""
+    """How hard the areas pull towards agreement.
+
+    `fixed_c` is the paper's penalty, per sigma squared. Otherwise C is `scale` precisions.
+    """
 
     blend: float = 0.85
     scale: float = 0.15
@@ -57,7 +60,7 @@ class Iterate(NamedTuple):
 
 
 class AdmmArea:
-    """`links` maps each neighbour to its columns among the shared states."""
+    """One area's estimator under ADMM. `links` gives each neighbour's shared states."""
 
     def __init__(
         self,

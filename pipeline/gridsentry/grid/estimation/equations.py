@@ -51,7 +51,7 @@ class Equations(NamedTuple):
     constant: Floats
     precision: Floats
     is_current: Mask
-    is_firm: Mask
+    is_constraint: Mask
     term_start: Indices
     terms: Ints
     term_weight: Complexes

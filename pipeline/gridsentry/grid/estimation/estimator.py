@@ -10,7 +10,7 @@ from gridsentry.grid.estimation.equations import ANGLE, LEAST_PHASOR
 from gridsentry.grid.estimation.factor import project_rows, solve_step
 from gridsentry.grid.estimation.model import MeasurementModel
 from gridsentry.grid.estimation.tracking import (
-    BLIND,
+    CRITICAL,
     Estimates,
     Limits,
     Workspace,
@@ -24,7 +24,7 @@ from gridsentry.state import State
 _AC_DAMPING = (1000.0, 2500.0)
 _FAINT_DAMPING = 1e-5
 # Two meters whose residuals are this correlated cannot be told apart.
-TWINS = 0.98
+ALIKE = 0.98
 
 
 def _damping(model: MeasurementModel) -> Floats:
@@ -153,12 +153,12 @@ class Projection:
         self.variance: Floats = np.where(self.used, np.clip(1 - work.leverage, 0, 1), 0)
 
     @cached_property
-    def blind(self) -> Mask:
+    def critical(self) -> Mask:
         """Meters that nothing checks, or so faintly that the estimator's damping outweighs it."""
         damped = (
             1 - _workspace(self.model, self._work.point, _damping(self.model), self.used).leverage
         )
-        return self.used & ((self.variance < BLIND) | (damped > 1.5 * self.variance))
+        return self.used & ((self.variance < CRITICAL) | (damped > 1.5 * self.variance))
 
     def _explained(self, errors: Floats) -> Floats:
         work = self._work
@@ -190,6 +190,6 @@ class Projection:
     def correlation(self, meter: int) -> Floats:
         """Between one meter's standardised residual and every meter's."""
         column = self.apply(np.eye(1, len(self.used), meter)[0])
-        spread = np.sqrt(np.maximum(self.variance, BLIND))
+        spread = np.sqrt(np.maximum(self.variance, CRITICAL))
         correlation: Floats = np.clip(column / (spread * spread[meter]), -1, 1)
         return correlation

@@ -38,7 +38,7 @@ class Terminals(NamedTuple):
 
     reader: Ints
     branch: Ints
-    is_end: Mask
+    is_to_end: Mask
     near: Ints
     far: Ints
     ratio: Ints
@@ -65,7 +65,7 @@ class MeasurementModel:
         self._kind = np.array([meter.kind for meter in meters])
         self.is_setting = np.isin(self._kind, SETTINGS)
         # The meters that are real instruments.
-        self.is_read = np.array([not meter.firm for meter in meters], bool)
+        self.is_read = np.array([not meter.virtual for meter in meters], bool)
         self._reads_own_bus = np.isin(self._kind, ("v", "va")) | self.is_setting
         self._lay_out(network)
         weight, constant, term_weight = self._weights(network)
@@ -88,7 +88,7 @@ class MeasurementModel:
     def _lay_out(self, network: Network) -> None:
         """Fix the sparsity. It covers open branches too, so that switching changes only values."""
         count, lines = len(self.meters), network.branches
-        near, far = np.r_[lines.start, lines.end], np.r_[lines.end, lines.start]
+        near, far = np.r_[lines.from_bus, lines.to_bus], np.r_[lines.to_bus, lines.from_bus]
         branch = np.array([meter.branch for meter in self.meters], np.int64)
         own_node, node_of = self._equipment_nodes(network, branch)
         branch[self.is_setting] = NO_BRANCH
@@ -105,7 +105,7 @@ class MeasurementModel:
         self._reader = np.r_[flows, injections[owner]]
         terminal = np.r_[branch[flows] + at_end * network.branch_count, summed]
         self._near, self._far = near[terminal], far[terminal]
-        self._is_end, self._branch = (
+        self._is_to_end, self._branch = (
             terminal >= network.branch_count,
             terminal % max(network.branch_count, 1),
         )
@@ -116,10 +116,10 @@ class MeasurementModel:
         shunt = np.where(
             self._injection & (self._kind == "q"), node_of["susceptance"][self._at], _NO_NODE
         )
-        by_size = np.r_[shunt, np.where(self._is_end, _NO_NODE, ratio), ratio]
+        by_size = np.r_[shunt, np.where(self._is_to_end, _NO_NODE, ratio), ratio]
         by_shift = np.r_[np.full(count + len(ratio), _NO_NODE), shift]
         power = np.repeat([1, -2, -1], [count, len(ratio), len(ratio)]) * (by_size != _NO_NODE)
-        direction = np.r_[np.zeros(count + len(ratio), int), np.where(self._is_end, -1, 1)]
+        direction = np.r_[np.zeros(count + len(ratio), int), np.where(self._is_to_end, -1, 1)]
         direction *= by_shift != _NO_NODE
         scaled = np.flatnonzero((power != 0) | (direction != 0))
         self._scaled = scaled = scaled[np.argsort(row[scaled], kind="stable")]
@@ -144,7 +144,7 @@ class MeasurementModel:
             np.where(by == _NO_NODE, -1, np.argsort(order)[touched.searchsorted(by)])
             for by in (ratio, shift)
         )
-        self.terminals = Terminals(self._reader, self._branch, self._is_end, *ends, *movers)
+        self.terminals = Terminals(self._reader, self._branch, self._is_to_end, *ends, *movers)
         entries = sparse.kron(self._rows, np.ones((1, self.width)), format="csr")
         entries.sort_indices()
         self.pattern = analyse(entries)
@@ -176,21 +176,24 @@ class MeasurementModel:
 
         The last array is the part of a start's `near` that lies behind the tap.
         """
-        lines, read, is_end = network.branches, self._branch, self._is_end
+        lines, read, is_to_end = network.branches, self._branch, self._is_to_end
         closed, tap = lines.closed[read], lines.tap[read]
         resistance, reactance = lines.resistance[read], lines.reactance[read]
         if self.linear:
             # A purely resistive branch has no DC model; its resistance is the nearest stand-in.
             susceptance = closed / (np.where(reactance == 0, resistance, reactance) * np.abs(tap))
             shifted, near = susceptance * np.angle(tap), susceptance.astype(np.complex128)
-            return near, -near, np.where(is_end, shifted, -shifted), near
+            return near, -near, np.where(is_to_end, shifted, -shifted), near
         series = 1 / (resistance + 1j * reactance)
         total = series + 0.5j * lines.charging[read]
         through_tap = total / np.abs(tap) ** 2
-        at_start, at_end = through_tap + lines.start_shunt[read], total + lines.end_shunt[read]
-        near, far = np.where(is_end, at_end, at_start), -series / np.where(is_end, tap, tap.conj())
+        at_start, at_end = through_tap + lines.from_shunt[read], total + lines.to_shunt[read]
+        near, far = (
+            np.where(is_to_end, at_end, at_start),
+            -series / np.where(is_to_end, tap, tap.conj()),
+        )
         # No current leaves an open end, which fixes that end's voltage in terms of the live one's.
-        hanging = near - (series / np.abs(tap)) ** 2 / np.where(is_end, at_start, at_end)
+        hanging = near - (series / np.abs(tap)) ** 2 / np.where(is_to_end, at_start, at_end)
         charged = lines.charged_from[read] == self._near
         near = np.where(closed, near, hanging * charged)
         return near, far * closed, np.zeros(len(near)), through_tap * closed

@@ -42,7 +42,11 @@ class PowerFlow:
         old, new = self._network.branches, network.branches
         if any(
             one is not other and (one != other).any()
-            for one, other in ((old.closed, new.closed), (old.start, new.start), (old.end, new.end))
+            for one, other in (
+                (old.closed, new.closed),
+                (old.from_bus, new.from_bus),
+                (old.to_bus, new.to_bus),
+            )
         ):
             return PowerFlow(network)
         self._network = network

@@ -14,7 +14,10 @@ RESISTANCE, REACTANCE, CHARGING, RATIO, SHIFT = range(5)
 
 
 class Slopes(NamedTuple):
-    """`by` is (5, terminals), per unit. `loading` is each terminal's series current, squared."""
+    """The derivatives of each terminal's reading against its branch's data.
+
+    `by` is (5, terminals), per unit. `loading` is each terminal's series current, squared.
+    """
 
     by: Floats
     loading: Floats
@@ -26,15 +29,15 @@ class LineSensitivity:
     def __init__(self, model: MeasurementModel) -> None:
         self._model, self.terminals = model, model.terminals
         lines, read = model.network.branches, self.terminals.branch
-        is_end, start, end = self.terminals.is_end, lines.start[read], lines.end[read]
+        is_to_end, start, end = self.terminals.is_to_end, lines.from_bus[read], lines.to_bus[read]
         self._function = model.equations.function[self.terminals.reader].astype(np.int64)
         self._lines = (
             lines.resistance[read] + 1j * lines.reactance[read],
             lines.charging[read],
             lines.tap[read],
-            np.where(is_end, lines.end_shunt[read], lines.start_shunt[read]),
+            np.where(is_to_end, lines.to_shunt[read], lines.from_shunt[read]),
             lines.closed[read],
-            lines.charged_from[read] == np.where(is_end, end, start),
+            lines.charged_from[read] == np.where(is_to_end, end, start),
         )
 
     def at(self, state: Floats) -> Slopes:
@@ -76,7 +79,7 @@ def _find_slopes(
         series, half = (1 / impedance[at] if closed[at] else 0j), 0.5j * charging[at]
         # A branch that is open at its far end draws all its charging through this one.
         half *= 1.0 if closed[at] else 2.0 if charged[at] else 0.0
-        if terminals.is_end[at]:
+        if terminals.is_to_end[at]:
             through, drawn = series * (here - there / tap), half * here
             by_ratio = series * there / tap
             by_shift = 1j * by_ratio

@@ -26,8 +26,8 @@ from gridsentry.grid.estimation.equations import (
 )
 from gridsentry.grid.estimation.factor import Pattern, factorise, find_leverage, solve_step
 
-# A meter whose residual has less variance than this is blind: nothing checks it.
-BLIND = 1e-6
+# A meter whose residual has less variance than this is critical: nothing checks it.
+CRITICAL = 1e-6
 
 _MOST_ITERATIONS = 40
 _FULL_STEPS = 6
@@ -45,7 +45,11 @@ _NOT_YET = -math.inf
 
 
 class Workspace(NamedTuple):
-    """`state`, `point` and `used` decide later results. The rest follows from them."""
+    """The arrays that an estimator keeps from scan to scan.
+
+    `point` is the state at which the Jacobian was taken, for the meters that are `used`. Those two
+    and `state` decide later results, and the rest follows from them.
+    """
 
     state: Floats
     point: Floats
@@ -75,7 +79,7 @@ class Limits(NamedTuple):
 class Estimates(NamedTuple):
     """For a block of scans. A scan that could not be solved holds NaN.
 
-    residual: (scans, meters), standard normal on clean data; NaN where missing or blind.
+    residual: (scans, meters), standard normal on clean data; NaN where missing or critical.
     reach: (scans, meters), how far an error of one sigma on a meter moves its own residual.
     fitted: (scans, meters), what the estimated state implies, per unit.
     states: (scans, states).
@@ -223,7 +227,7 @@ def _recover(
     evaluate(equations, work.state, work.voltage, work.phasor, work.value)
     _find_errors(equations, scan, work.value, jump)
     for row in range(len(scan)):
-        jump[row] = abs(jump[row]) if wanted[row] and not equations.is_firm[row] else 0.0
+        jump[row] = abs(jump[row]) if wanted[row] and not equations.is_constraint[row] else 0.0
     for _ in range(_MOST_DROPPED):
         _copy(work.start, work.state)
         work.used[:] = False
@@ -249,12 +253,14 @@ def _standardise(
     residual: Floats,
     reach: Floats,
 ) -> None:
-    is_firm, wanted, used = masks
+    is_constraint, wanted, used = masks
     for row in range(len(errors)):
         inside, error = used[row], errors[row]
         variance = 1.0 - leverage[row] if inside else 1.0 + leverage[row]
         # A wanted meter that is not in use reads a current too small to model.
-        untested = is_firm[row] | (wanted[row] & ~inside) | (variance < BLIND) | math.isnan(error)
+        untested = (
+            is_constraint[row] | (wanted[row] & ~inside) | (variance < CRITICAL) | math.isnan(error)
+        )
         spread = math.sqrt(variance)
         inverse, error = 1.0 / spread, min(max(error, -LARGEST_ERROR), LARGEST_ERROR)
         residual[row] = math.nan if untested else error * inverse
@@ -357,7 +363,7 @@ def track(
             if len(scan) and work.leverage[0] == _NOT_YET:
                 find_leverage(pattern, work.jacobian, work.factor, work.leverage)
             _find_errors(equations, scan, work.value, work.misfit)
-            masks = (equations.is_firm, wanted, work.used)
+            masks = (equations.is_constraint, wanted, work.used)
             _standardise(work.misfit, work.leverage, masks, residual, reach)
             worst = largest_size(residual, work.used)
             if worst <= gross or dropped == _MOST_DROPPED - 1:

@@ -66,7 +66,7 @@ class Attacker:
         for number in attack.buses or []:
             bus_position(site.network, number)
         turned = np.isin(network.buses.number, attack.buses or [])
-        if (turned[network.branches.start] == turned[network.branches.end]).all():
+        if (turned[network.branches.from_bus] == turned[network.branches.to_bus]).all():
             raise InputError("its buses must be some of the grid's, and not all.")
         injections = [Meter("", "p", bus) for bus in range(network.bus_count)]
         probes = MeasurementModel(network, injections)

@@ -31,7 +31,7 @@ def scenario_meters(scenario: Scenario, network: Network) -> list[Meter]:
         everything = meter_everything(network, active_only=scenario.site.get("model") == "dc")
         kept = np.random.default_rng(scenario.seed).random(len(everything)) < scenario.rtu.keep
         has_status = scenario.rtu.status or scenario.operation.outages
-        starts = enumerate(network.branches.start.tolist()) if has_status else ()
+        starts = enumerate(network.branches.from_bus.tolist()) if has_status else ()
         meters = [meter for meter, keep in zip(everything, kept, strict=True) if keep]
         meters += [place_meter(network, "status", bus, branch) for branch, bus in starts]
         meters = [replace(m, device=f"RTU {network.buses.number[m.bus]}") for m in meters]
@@ -43,7 +43,7 @@ def scenario_meters(scenario: Scenario, network: Network) -> list[Meter]:
 
 def _position_meters(network: Network, operation: Operation, others: list[Meter]) -> list[Meter]:
     """For the taps and banks that are to be reported and have no meter, each on its bus's RTU."""
-    start, meters = network.branches.start.tolist(), []
+    start, meters = network.branches.from_bus.tolist(), []
     if operation.report_taps:
         meters += [place_meter(network, "tap", start[b], b) for b in movable(network, "ratio")]
         for branch in movable(network, "shift"):
@@ -66,7 +66,9 @@ def _position_meters(network: Network, operation: Operation, others: list[Meter]
 
 def _pmu(network: Network, bus: int, device: str) -> list[Meter]:
     lines, name = network.branches, f"VM {network.buses.number[bus]}"
-    branches = np.flatnonzero(((lines.start == bus) | (lines.end == bus)) & lines.closed).tolist()
+    branches = np.flatnonzero(
+        ((lines.from_bus == bus) | (lines.to_bus == bus)) & lines.closed
+    ).tolist()
     meters = [
         place_meter(network, "v", bus, name=name, sigma=_PMU_VOLTAGE_SIGMA, device=device),
         place_meter(network, "va", bus, device=device),

@@ -94,7 +94,7 @@ class Gauges:
         return columns_of(both, self._sorted_to)
 
     def _analogue(self, network: Network, voltage: Complexes) -> Floats:
-        key = network.branches.start.tobytes() + network.branches.end.tobytes()
+        key = network.branches.from_bus.tobytes() + network.branches.to_bus.tobytes()
         if key not in self._layouts:
             self._layouts[key] = self._lay_out(network)
         model, summed = self._layouts[key]
@@ -106,12 +106,14 @@ class Gauges:
     def _lay_out(self, network: Network) -> tuple[MeasurementModel, list[int]]:
         """With a further meter on each section, and the column that each of those adds to."""
         case, lines, number = self._site.network, network.branches, network.buses.number
-        sections = [bus for bus in np.union1d(lines.start, lines.end) if bus >= case.bus_count]
+        sections = [
+            bus for bus in np.union1d(lines.from_bus, lines.to_bus) if bus >= case.bus_count
+        ]
         meters, extras = list(self._meters), []
         for column, meter in enumerate(self._meters):
             if meter.branch != NO_BRANCH:
-                at_start = case.branches.start[meter.branch] == meter.bus
-                bus = (lines.start if at_start else lines.end)[meter.branch]
+                at_start = case.branches.from_bus[meter.branch] == meter.bus
+                bus = (lines.from_bus if at_start else lines.to_bus)[meter.branch]
                 meters[column] = replace(meter, bus=int(bus))
             elif meter.kind in ("p", "q"):
                 own = (bus for bus in sections if number[bus] == number[meter.bus])

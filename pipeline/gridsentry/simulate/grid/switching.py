@@ -106,7 +106,7 @@ class Switching:
         names = event.lines or ([] if event.line is None else [event.line])
         branches = [branch_position(case, name) for name in names]
         for name, branch in zip(names, branches, strict=True):
-            if bus not in (NO_BUS, lines.start[branch], lines.end[branch]):
+            if bus not in (NO_BUS, lines.from_bus[branch], lines.to_bus[branch]):
                 raise InputError(f"the line {name} does not end at bus {event.bus}.")
             if event.kind in ("tap-move", "phase-shift") and not lines.is_transformer[branch]:
                 raise InputError(f"{name} is a line, and only a transformer has a tap.")
@@ -124,8 +124,10 @@ class Switching:
         if event.kind == "shunt-switch":
             _set(network, "shunt", placed.bus, (event.mvar or 0.0) / case.base_mva)
         for branch in placed.branches:
-            at_start = case.branches.start[branch] == placed.bus
-            own, other = (lines.start, lines.end) if at_start else (lines.end, lines.start)
+            at_start = case.branches.from_bus[branch] == placed.bus
+            own, other = (
+                (lines.from_bus, lines.to_bus) if at_start else (lines.to_bus, lines.from_bus)
+            )
             match event.kind:
                 case "open":
                     lines.closed[branch], lines.charged_from[branch] = False, NO_BUS

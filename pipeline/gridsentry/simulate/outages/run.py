@@ -132,11 +132,14 @@ def sensor_meters(network: Network, sensors: list[int], switched: Ints) -> list[
     """Each sensor's voltage and P and Q on all its lines; then a status on each switched line."""
     lines, meters = network.branches, []
     for bus in sensors:
-        own = np.flatnonzero(((lines.start == bus) | (lines.end == bus)) & lines.closed).tolist()
+        own = np.flatnonzero(
+            ((lines.from_bus == bus) | (lines.to_bus == bus)) & lines.closed
+        ).tolist()
         meters.append(place_meter(network, "v", bus))
         meters += [place_meter(network, kind, bus, line) for line in own for kind in "pq"]
     return meters + [
-        place_meter(network, "status", int(lines.start[line]), line) for line in switched.tolist()
+        place_meter(network, "status", int(lines.from_bus[line]), line)
+        for line in switched.tolist()
     ]
 
 

@@ -35,7 +35,7 @@ from gridsentry.grid.settings import (
     with_usual_levels,
 )
 from gridsentry.site.plan import Plan
-from gridsentry.site.plan.models import area_model, firm_meters
+from gridsentry.site.plan.models import area_model, zero_injection_meters
 
 _MOST_UNLISTED = 6
 
@@ -79,10 +79,10 @@ class GridCalibration:
         self._learn_equipment()
 
     def _area(self, calibration: Calibration, *, constrained: bool = True) -> AreaModel:
-        site, firm = self._site, Places.of(self._site.network, [])
+        site, virtual = self._site, Places.of(self._site.network, [])
         if constrained:
-            firm = firm_meters(site, self._plan.timing, self._lane.stream, calibration)
-        return area_model(site, self._lane, calibration, firm)
+            virtual = zero_injection_meters(site, self._plan.timing, self._lane.stream, calibration)
+        return area_model(site, self._lane, calibration, virtual)
 
     def _calibrate(self, steps: int = MOST_STEPS, *, constrained: bool = True) -> None:
         equipment, passive = self.calibration.equipment, self.calibration.passive
@@ -99,7 +99,7 @@ class GridCalibration:
 
     def _drop_contradicted_constraints(self) -> None:
         area, passive = self._area(self.calibration), self.calibration.passive.copy()
-        if area.model.equations.is_firm.any():
+        if area.model.equations.is_constraint.any():
             passive[buses_with_injection(area, self._values)] = False
         self.calibration = replace(self.calibration, passive=passive)
 

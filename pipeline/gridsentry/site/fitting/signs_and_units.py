@@ -80,7 +80,7 @@ def _one_line_explains(area: AreaModel, reading: Floats, blamed: Mask) -> bool:
     lines, without = area.network.branches, _cost(area.model, np.where(blamed, np.nan, reading))
     near = np.unique(area.bus[blamed])
     near = np.union1d(near, area.network.adjacency[near].indices)
-    branches = np.flatnonzero(np.isin(lines.start, near) & np.isin(lines.end, near))
+    branches = np.flatnonzero(np.isin(lines.from_bus, near) & np.isin(lines.to_bus, near))
     return len(branches) <= _MOST_LINES and any(
         _cost(_refitted(area.model, reading, branch), reading) < without
         for branch in branches.tolist()

@@ -26,7 +26,7 @@ _MOST_TOLD = 4
 
 
 class _Fault(NamedTuple):
-    """`gravity` is 1 at the size for a warning, and 2 at the size for a refusal."""
+    """One thing that looks wrong. `gravity` is 1 at the size for a warning, 2 for a refusal."""
 
     gravity: float
     text: str

@@ -38,7 +38,7 @@ class Models:
     def __init__(self, site: Site, timing: Timing) -> None:
         self._site, self._timing = site, timing
         self._areas: dict[str, AreaModel] = {}
-        self._firm: dict[int, Places] = {}
+        self._zero_injections: dict[int, Places] = {}
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -55,10 +55,12 @@ class Models:
         """The calibrated grid. The areas share one copy, to save memory."""
         return self.calibration.applied_to(self._site.network)
 
-    def _firm_meters(self, stream: int) -> Places:
-        if stream not in self._firm:
-            self._firm[stream] = firm_meters(self._site, self._timing, stream, self.calibration)
-        return self._firm[stream]
+    def _zero_injection_meters(self, stream: int) -> Places:
+        if stream not in self._zero_injections:
+            self._zero_injections[stream] = zero_injection_meters(
+                self._site, self._timing, stream, self.calibration
+            )
+        return self._zero_injections[stream]
 
     @cached_property
     def central_lanes(self) -> list[Lane]:
@@ -68,7 +70,9 @@ class Models:
 
     def area(self, lane: Lane) -> AreaModel:
         if lane.name not in self._areas:
-            area = area_model(self._site, lane, self.calibration, self._firm_meters(lane.stream))
+            area = area_model(
+                self._site, lane, self.calibration, self._zero_injection_meters(lane.stream)
+            )
             area = replace(
                 area,
                 network=self._network,
@@ -119,27 +123,29 @@ class Models:
         return readings
 
 
-def firm_meters(site: Site, timing: Timing, stream: int, calibration: Calibration) -> Places:
+def zero_injection_meters(
+    site: Site, timing: Timing, stream: int, calibration: Calibration
+) -> Places:
     """The zero injections that a stream's estimates are held to."""
     meters = [site.meters[meter] for meter in np.flatnonzero(timing.members(stream))]
-    firm = zero_injections(
+    virtual = zero_injections(
         site.network,
         calibration.passive,
         meters,
         reactive=site.settings.model == "ac",
         followed=calibration.equipment,
     )
-    return Places.of(site.network, firm)
+    return Places.of(site.network, virtual)
 
 
-def area_model(site: Site, lane: Lane, calibration: Calibration, firm: Places) -> AreaModel:
-    """A lane's model before its noise is learned, with those `firm` zero injections it can use."""
+def area_model(site: Site, lane: Lane, calibration: Calibration, virtual: Places) -> AreaModel:
+    """A lane's model before its noise is learned, with the zero injections that it can use."""
     modelled, network = lane.meters[lane.modelled], site.network
-    scored, own = lane.scored[lane.modelled], (firm.area == lane.area) | (not lane.area)
+    scored, own = lane.scored[lane.modelled], (virtual.area == lane.area) | (not lane.area)
     buses = site.places.buses(modelled[scored])
-    usable = np.flatnonzero(own | meters_near(network, firm, buses, overlap_depth(site)))
+    usable = np.flatnonzero(own | meters_near(network, virtual, buses, overlap_depth(site)))
     meters = [site.meters[meter] for meter in modelled.tolist()]
-    meters += [firm.meters[at] for at in usable.tolist()]
+    meters += [virtual.meters[at] for at in usable.tolist()]
     equipment = read_by(network, meters, calibration.equipment)
     meters += [setting_meter(network, each) for each in equipment]
     return AreaModel(

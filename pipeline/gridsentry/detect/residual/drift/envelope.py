@@ -63,7 +63,7 @@ class Envelope:
         self._area, self._lines = area, LineSensitivity(model)
         # Every branch at the area's buses, since a split bus changes which ones the meters read.
         lines, nodes = area.network.branches, area.model.nodes
-        branches = np.flatnonzero(np.isin(lines.start, nodes) | np.isin(lines.end, nodes))
+        branches = np.flatnonzero(np.isin(lines.from_bus, nodes) | np.isin(lines.to_bus, nodes))
         self._branch_of = branches.searchsorted(model.terminals.branch)
         random = np.random.default_rng(0)
         self._line_signs = random.choice([-1.0, 1.0], (len(branches), 3, DRAWS))

@@ -8,7 +8,7 @@ from gridsentry.detect.residual.model.area import AreaModel
 from gridsentry.detect.residual.switching.switches import Finding
 from gridsentry.grid.estimation.admm import WILD
 from gridsentry.grid.estimation.equations import ANGLE
-from gridsentry.grid.estimation.tracking import BLIND, LARGEST_ERROR, Estimates
+from gridsentry.grid.estimation.tracking import CRITICAL, LARGEST_ERROR, Estimates
 
 
 def residual_source(area: AreaModel) -> ResidualSource:
@@ -41,7 +41,7 @@ class AgreedSource(ResidualSource):
             error, leverage = errors[rows], projection.leverage[places]
             variance = np.where(pattern, projection.variance[places], 1 + leverage)
             # A meter suspected since the rounds began is still in the state: take its pull out.
-            late = np.flatnonzero(pattern & ~self.in_estimate & (variance >= BLIND))
+            late = np.flatnonzero(pattern & ~self.in_estimate & (variance >= CRITICAL))
             if len(late):
                 columns = np.eye(len(places))[late] - [
                     projection.pull(at)[places] for at in places[late]
@@ -53,7 +53,7 @@ class AgreedSource(ResidualSource):
                 variance -= pattern * np.einsum("sm,st,tm->m", columns, inverse, columns)
                 error[:, late], variance[late] = own, np.diag(inverse)
             spread = np.sqrt(
-                np.where((variance < BLIND) | model.equations.is_firm, np.nan, variance)
+                np.where((variance < CRITICAL) | model.equations.is_constraint, np.nan, variance)
             )
             residual[rows] = error / spread
             reach[rows] = np.minimum(spread, 1 / spread)

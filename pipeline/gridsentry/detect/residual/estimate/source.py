@@ -79,7 +79,7 @@ class _Roles(NamedTuple):
     """In one topology: meters at dead buses, critical measurements, and equipment's witnesses."""
 
     dead: Ints
-    blind: Ints
+    critical: Ints
     witnesses: Witnesses
 
 
@@ -125,9 +125,12 @@ class ResidualSource:
 
     def _find_roles(self, topology: Topology) -> _Roles:
         projection = self._projection(topology, ())
-        blind, witnesses = projection.blind[self.area.places], self.area.witnesses_in(projection)
-        blind[witnesses.meter] = False
-        return _Roles(np.flatnonzero(topology.dead), np.flatnonzero(blind), witnesses)
+        critical, witnesses = (
+            projection.critical[self.area.places],
+            self.area.witnesses_in(projection),
+        )
+        critical[witnesses.meter] = False
+        return _Roles(np.flatnonzero(topology.dead), np.flatnonzero(critical), witnesses)
 
     def _probe(self, topology: Topology) -> tuple[MeasurementModel, Ints]:
         probes = [Meter("", "p", bus) for bus in self.area.watched.tolist()]
@@ -219,8 +222,8 @@ class ResidualSource:
             across = sections.across(estimates.states[0]) / self._noise
             reports += self.switches.splits.follow(int(times[0]), across, self._unchecked)
         self._gaps.add(times, readings, estimates.fitted)
-        if len(roles.blind):
-            estimates.residual[:, roles.blind] = np.nan
+        if len(roles.critical):
+            estimates.residual[:, roles.critical] = np.nan
         if self._positions:
             seen = (times, values, readings, estimates)
             reports += self._positions.update(*seen, roles.witnesses, self.trusted)
@@ -246,8 +249,8 @@ class ResidualSource:
         area, topology = self.area, self._topology
         assert topology.sections
         used = topology.in_estimate(~topology.dead & ~topology.model.is_setting)
-        blind = np.union1d(self._roles(topology).blind, topology.sections.unchecked(used))
-        return [area.meters[at].id for at in blind if area.scored[at] and area.variance[at]]
+        critical = np.union1d(self._roles(topology).critical, topology.sections.unchecked(used))
+        return [area.meters[at].id for at in critical if area.scored[at] and area.variance[at]]
 
     def _follow_switches(self) -> None:
         before, self._topology = self._topology, self.switches.topology

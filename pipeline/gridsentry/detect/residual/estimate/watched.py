@@ -22,7 +22,7 @@ def watchable_buses(area: AreaModel) -> Ints:
     )
     sigma = float(
         np.median(
-            [m.sigma * m.per_unit for m in area.meters if m.kind == "p" and not m.firm] or [0.01]
+            [m.sigma * m.per_unit for m in area.meters if m.kind == "p" and not m.virtual] or [0.01]
         )
     )
     meters = (area.whole or area).meters

@@ -29,7 +29,7 @@ class Recent:
         self._times = np.zeros(2 * WINDOW, np.int64)
         self._white, self._error = np.full((2, 2 * WINDOW, len(meters)), np.nan, np.float32)
         self._readings = np.full(self._error.shape, np.nan)
-        self._read = sum(not meter.firm for meter in meters)
+        self._read = sum(not meter.virtual for meter in meters)
         self._before = self._end = 0
         # Since the last review: each meter's count of clipped residuals, their sum and squares.
         self._moments = np.zeros((3, len(meters)))

@@ -19,7 +19,7 @@ from gridsentry.detect.residual.model.area import AreaModel
 from gridsentry.detect.residual.statistics.signed import Signed, SignedSettings
 from gridsentry.detect.residual.statistics.statistic import Scope
 from gridsentry.detect.residual.switching.switches import Finding
-from gridsentry.grid.estimation.estimator import TWINS
+from gridsentry.grid.estimation.estimator import ALIKE
 from gridsentry.grid.meters import ANGLES
 from gridsentry.state import State
 
@@ -38,7 +38,10 @@ _FIRST_LOOK, _NEXT_LOOK = 6.0, 2.0
 
 
 class Suspects:
-    """`scan` counts from the first of the last block. `counted` marks the meters in the sum."""
+    """Runs an area's estimate and `signed`, and takes the meters that are to blame out of both.
+
+    `scan` counts from the first of the last block. `counted` marks the meters in the grid's sum.
+    """
 
     def __init__(
         self, area: AreaModel, settings: SignedSettings, grid_meters: int, set_aside_after: float
@@ -129,33 +132,33 @@ class Suspects:
             culprit = self._likeliest(scan, np.flatnonzero(related & (excess > 0)))
             likeness = np.abs(source.correlation(culprit))
             likeness[culprit] = 1.0
-            signed.hand_over(source.trusted & (likeness > _TAINTED) & (likeness < TWINS), culprit)
+            signed.hand_over(source.trusted & (likeness > _TAINTED) & (likeness < ALIKE), culprit)
             # A wrong clock shifts all a PMU's angles, so they leave the estimate together.
             source.trusted[self._on_same_clock(culprit)] = False
-            # Its twins are blind from now on. They keep their evidence a while, and are named too.
-            open_to_doubt &= source.trusted & (likeness < TWINS)
+            # The rest of its critical set go unchecked. They keep their evidence, and are named.
+            open_to_doubt &= source.trusted & (likeness < ALIKE)
 
     def _on_same_clock(self, meter: int) -> list[int]:
         found = self.area.meters[meter]
         return self._clocks[found.device] if found.kind in ANGLES else [meter]
 
     def _likeliest(self, scan: int, meters: Ints) -> int:
-        """Residuals cannot tell twins apart, so of those it is the one whose reading has moved."""
+        """Residuals cannot choose within a critical set, so take the reading that has moved."""
         evidence = self._signed.evidence[scan, meters] + self.recent.clipped_off(scan, meters)
         best = int(meters[evidence.argmax()])
         if len(meters) == 1 or self.area.meters[best].kind in ANGLES:
             return best
-        twins = np.r_[best, meters[self.area.twins_of(best)[meters] & (meters != best)]]
-        if len(twins) == 1:
+        alike = np.r_[best, meters[self.area.critical_set_of(best)[meters] & (meters != best)]]
+        if len(alike) == 1:
             return best
-        onset = int(self._signed.onset[scan, twins].max())
-        return int(twins[self.recent.moved_since(scan, twins, onset).argmax()])
+        onset = int(self._signed.onset[scan, alike].max())
+        return int(alike[self.recent.moved_since(scan, alike, onset).argmax()])
 
     def named(self, scan: int) -> tuple[Suspect, ...]:
-        """The suspected meters and their twins, likeliest first; or else the likeliest of all."""
+        """The suspects and their critical sets, likeliest first; or else the likeliest of all."""
         excess = np.where(self._aside, -np.inf, self._signed.evidence[scan] - self._signed.floor)
-        twins = self.recent.untested(scan)
-        meters = np.flatnonzero((excess >= STRONG) & (~self.trusted | twins))
+        alike = self.recent.untested(scan)
+        meters = np.flatnonzero((excess >= STRONG) & (~self.trusted | alike))
         if len(meters):
             meters = meters[np.argsort(-excess[meters], kind="stable")][:_MOST_NAMED]
         elif (excess > 0).any():

@@ -204,10 +204,10 @@ class Calibrator:
 
 
 def buses_with_injection(area: AreaModel, values: Floats) -> Ints:
-    """Those whose firm meters the history contradicts, by more than meters' gains could explain."""
+    """The buses whose zero injection the history contradicts by more than gains could explain."""
     rows, topology = max(stretches_of(area, values), key=lambda each: each[0].stop - each[0].start)
-    model, firm = topology.model, area.model.equations.is_firm
-    readings = np.where(topology.dead | firm, np.nan, area.readings(values[rows]))
+    model, virtual = topology.model, area.model.equations.is_constraint
+    readings = np.where(topology.dead | virtual, np.nan, area.readings(values[rows]))
     estimates = Estimator(model).estimate(readings)
     if not estimates.solved.any():
         return np.zeros(0, np.int64)
@@ -217,5 +217,5 @@ def buses_with_injection(area: AreaModel, values: Floats) -> Ints:
     through = abs(lines.matrix(lines.at(state).by[: CHARGING + 1])).sum(axis=1)
     # A bank that is followed takes up any reactive power at its bus.
     banks = [each.place for each in area.equipment if each.kind == "shunt"]
-    firm = firm & ~((model.equations.function == REACTIVE) & np.isin(area.bus, banks))
-    return np.unique(area.bus[firm & (np.abs(injection) > 3 * unsure + 0.01 * through)])
+    virtual = virtual & ~((model.equations.function == REACTIVE) & np.isin(area.bus, banks))
+    return np.unique(area.bus[virtual & (np.abs(injection) > 3 * unsure + 0.01 * through)])

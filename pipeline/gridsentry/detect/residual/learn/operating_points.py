@@ -60,8 +60,8 @@ def operating_point(estimator: Estimator, readings: Floats) -> OperatingPoint | 
     solved = np.flatnonzero(estimates.solved)
     if not len(solved):
         return None
-    firm = -estimates.fitted / model.sigma
-    misfit = np.where(model.equations.is_firm, firm, estimates.residual * estimates.reach)
+    virtual = -estimates.fitted / model.sigma
+    misfit = np.where(model.equations.is_constraint, virtual, estimates.residual * estimates.reach)
     misfit = misfit[solved]
     # Spikes are clipped about the median, since the misfit itself may be far from zero.
     median = column_medians(misfit)
@@ -89,8 +89,9 @@ def with_odd_ones_discounted(points: list[OperatingPoint]) -> list[OperatingPoin
 
 
 class NormalEquations:
-    """(Σ S'PS + I) d = b, summed over the points, with parameters in units of their prior.
+    """One Gauss-Newton step of the calibration, with parameters in units of their prior.
 
+    It solves (Σ S'PS + I) d = b, summed over the points.
     S is a point's sensitivity to the parameters, and P its projection. S'PS is dense, so it is
     never formed. Conjugate gradients need only its products, and the sparse S'S + I is near enough
     to precondition them.

@@ -10,7 +10,7 @@ from gridsentry.arrays import Floats, Ints, Mask, compiled
 from gridsentry.detect.residual.model.conditioning import Conditioning
 from gridsentry.detect.residual.model.witnesses import Witnesses, find_witnesses
 from gridsentry.grid.equipment import Equipment
-from gridsentry.grid.estimation.estimator import TWINS, Projection
+from gridsentry.grid.estimation.estimator import ALIKE, Projection
 from gridsentry.grid.estimation.model import MeasurementModel, ModelName
 from gridsentry.grid.meters import NO_BRANCH, Meter
 from gridsentry.grid.network import Network
@@ -107,16 +107,16 @@ class AreaModel:
     def variance(self) -> Floats:
         """Of each meter's residual, at the typical operating point."""
         projection, witnesses = (self.whole or self).projection, self.witnesses
-        variance = np.where(projection.blind, 0.0, projection.variance)[self.places]
+        variance = np.where(projection.critical, 0.0, projection.variance)[self.places]
         stepped = np.array([self.equipment[at].is_stepped_bank for at in witnesses.equipment], bool)
         variance[witnesses.meter] = witnesses.reach**2 * stepped
         return variance
 
-    def twins_of(self, meter: int) -> Mask:
+    def critical_set_of(self, meter: int) -> Mask:
         """The meters whose errors look just like this one's, with the branches as in the case."""
         correlation = (self.whole or self).projection.correlation(self.places[meter])
-        twins: Mask = np.abs(correlation[self.places]) >= TWINS
-        return twins
+        alike: Mask = np.abs(correlation[self.places]) >= ALIKE
+        return alike
 
     @cached_property
     def bus(self) -> Ints:
@@ -128,12 +128,12 @@ class AreaModel:
         return {
             meter.bus: place
             for place, meter in enumerate(self.meters)
-            if meter.kind == "q" and meter.branch == NO_BRANCH and not meter.firm
+            if meter.kind == "q" and meter.branch == NO_BRANCH and not meter.virtual
         }
 
     @cached_property
     def _per_unit(self) -> Floats:
-        return np.array([meter.per_unit for meter in self.meters if not meter.firm])
+        return np.array([meter.per_unit for meter in self.meters if not meter.virtual])
 
     @cached_property
     def _active(self) -> Floats:

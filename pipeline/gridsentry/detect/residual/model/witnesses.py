@@ -36,8 +36,7 @@ class Witnesses:
 
     @cached_property
     def _undoing(self) -> Floats:
-        inverse: Floats = np.linalg.pinv(self.pulls[np.ix_(self.leading, self.leading)], 1e-3)
-        return inverse
+        return np.linalg.pinv(self.pulls[np.ix_(self.leading, self.leading)], 1e-3).astype(float)
 
     def blame(self, unexplained: Floats) -> None:
         """In each row, give each leading witness the error that would move its setting as far."""

@@ -21,7 +21,9 @@ _VAGUEST_SUM = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """`dead` marks the meters at buses that are cut off from every generator."""
+    """An area's model with its branches and buses in one arrangement.
+
+    `dead` marks the meters at buses that are cut off from every generator."""
 
     model: MeasurementModel
     dead: Mask

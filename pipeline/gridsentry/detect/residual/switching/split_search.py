@@ -85,7 +85,7 @@ def _likely_buses(area: AreaModel, trial: Trial) -> list[int]:
     )
     errors, gains = projection.apply(fit.errors), []
     for bus in buses.tolist():
-        rows = np.tile((lines.start == bus) | (lines.end == bus), len(slopes))
+        rows = np.tile((lines.from_bus == bus) | (lines.to_bus == bus), len(slopes))
         patterns = projection.unexplained(effects[rows].toarray() / model.sigma) * projection.used
         explained = np.linalg.lstsq(patterns.T, errors, rcond=1e-6)[0] @ patterns
         gains.append(trial.weight * explained @ explained - rows.sum())

@@ -25,7 +25,9 @@ _CONFIRMED = 25.0
 
 @dataclass
 class _Life:
-    """usual: the mean voltage across the split. evidence: a CUSUM for its having gone."""
+    """What is known of one split while it lasts.
+
+    usual: the mean voltage across the split. evidence: a CUSUM for its having gone."""
 
     onset: int
     rivals: list[int]
@@ -72,7 +74,7 @@ class Splits:
     def withdraw_beside(self, branch: int) -> None:
         """A status that came late may explain what a split, still untold, was believed for."""
         lines = self._area.network.branches
-        for bus in (int(lines.start[branch]), int(lines.end[branch])):
+        for bus in (int(lines.from_bus[branch]), int(lines.to_bus[branch])):
             if bus in self._lives and not self._lives[bus].is_told:
                 self.believed = self._without(bus)
                 del self._lives[bus]

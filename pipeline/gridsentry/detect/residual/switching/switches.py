@@ -11,6 +11,7 @@ from gridsentry.detect.base import DATA_QUALITY, OUTAGE, Report, Suspect, since
 from gridsentry.detect.residual.model.area import AreaModel
 from gridsentry.detect.residual.switching.sections import Topology as Topology
 from gridsentry.detect.residual.switching.splits import SCANS_OF_GRACE, Splits
+from gridsentry.grid.meters import far_bus
 from gridsentry.grid.topology import (
     CLOSED,
     OPEN,
@@ -89,7 +90,7 @@ class Switches:
     def closed_at(self, bus: int) -> list[int]:
         """Of the branches that the area's meters read."""
         lines, read = self.area.network.branches, np.unique(self.area.model.terminals.branch)
-        at_bus = read[(lines.start[read] == bus) | (lines.end[read] == bus)]
+        at_bus = read[(lines.from_bus[read] == bus) | (lines.to_bus[read] == bus)]
         return [branch for branch in at_bus.tolist() if self.believed(branch) == CLOSED]
 
     def _with(self, moved: frozenset[Position], position: Position) -> frozenset[Position]:
@@ -156,7 +157,7 @@ class Switches:
     def _report(self, branch: int, time: int, onset: int | None) -> list[Report]:
         """Only an area at one end of the branch sees it well enough to say."""
         area, lines = self.area, self.area.network.branches
-        if not np.isin([lines.start[branch], lines.end[branch]], area.bus[area.scored]).any():
+        if not np.isin([lines.from_bus[branch], lines.to_bus[branch]], area.bus[area.scored]).any():
             return []
         name = area.network.branch_name(branch)
         if onset is None:
@@ -173,10 +174,8 @@ class Switches:
     def _in_words(self, branch: int, state: int) -> str:
         if state in (CLOSED, OPEN):
             return "closed" if state == CLOSED else "open"
-        network, lines = self.area.network, self.area.network.branches
-        return (
-            f"open at bus {network.buses.number[lines.start[branch] + lines.end[branch] - state]}"
-        )
+        network = self.area.network
+        return f"open at bus {network.buses.number[far_bus(network, state, branch)]}"
 
     def snapshot(self) -> State:
         return {

@@ -60,8 +60,9 @@ class Gaps:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """misfit: the sum of squared errors, in sigmas. degrees: what that would be on clean data.
+    """How well one topology explains some readings.
 
+    misfit: the sum of squared errors, in sigmas. degrees: what that would be on clean data.
     errors: reading less fitted value, in sigmas, for the meters that were `used`.
     sizes: of the standardised residuals, and 0 for a meter that is not tested.
     """
@@ -108,11 +109,11 @@ class Trial:
             errors = np.where(topology.sections.is_summed, found.residual[0], errors)
         # A meter that the estimate had to drop counts in full. At a dead bus all should read zero.
         silent = topology.dead & trusted & (equations.function != ANGLE)
-        firm = equations.is_firm & trusted
-        others = np.concatenate([found.fitted[0][firm], self.readings[silent]]).clip(-1e9, 1e9)
-        sigma = np.concatenate([model.sigma[firm], model.sigma[silent]])
+        virtual = equations.is_constraint & trusted
+        others = np.concatenate([found.fitted[0][virtual], self.readings[silent]]).clip(-1e9, 1e9)
+        sigma = np.concatenate([model.sigma[virtual], model.sigma[silent]])
         misfit = self.weight * float(np.nansum(np.concatenate([errors, others / sigma]) ** 2))
         sizes = np.nan_to_num(np.abs(found.residual[0])) * np.sqrt(self.weight)
-        errors = np.where(firm, -found.fitted[0] / model.sigma, np.nan_to_num(errors)) * used
+        errors = np.where(virtual, -found.fitted[0] / model.sigma, np.nan_to_num(errors)) * used
         degrees = float(found.reach[0] @ found.reach[0])
         return Fit(misfit, degrees, used, errors, sizes, found.states[0])

@@ -36,7 +36,7 @@ _TIE = 2.0
 
 
 class _Explanation(NamedTuple):
-    """`gain` is what it takes off the misfit, less its cost."""
+    """A change of topology that was tried. `gain` is what it takes off the misfit, less cost."""
 
     changes: Changes
     gain: float
@@ -116,7 +116,7 @@ def _second_thoughts(switches: Switches, trial: Trial) -> Iterator[_Explanation]
         others += [(Split(bus, ()),), (Split(bus, rest),)]
     lines = switches.area.network.branches
     for branch in set(switches.unreported_openings) & set(_branches_near_misfit(trial)):
-        for bus in (int(lines.start[branch]), int(lines.end[branch])):
+        for bus in (int(lines.from_bus[branch]), int(lines.to_bus[branch])):
             if rest := tuple(switches.closed_at(bus)):
                 closed = Position(branch, CLOSED)
                 others += [(closed, Split(bus, (branch,))), (closed, Split(bus, rest))]
@@ -129,8 +129,12 @@ def _second_thoughts(switches: Switches, trial: Trial) -> Iterator[_Explanation]
 def _states(network: Network, branch: int) -> list[int]:
     """A branch that draws nothing when it is live at one end is just open."""
     lines = network.branches
-    draws = lines.charging[branch] or lines.start_shunt[branch] or lines.end_shunt[branch]
-    return [CLOSED, OPEN, *([int(lines.start[branch]), int(lines.end[branch])] if draws else [])]
+    draws = lines.charging[branch] or lines.from_shunt[branch] or lines.to_shunt[branch]
+    return [
+        CLOSED,
+        OPEN,
+        *([int(lines.from_bus[branch]), int(lines.to_bus[branch])] if draws else []),
+    ]
 
 
 def _branches_near_misfit(trial: Trial) -> list[int]:
@@ -142,6 +146,6 @@ def _branches_near_misfit(trial: Trial) -> list[int]:
         if meter.branch >= 0:
             nearby.insert(0, meter.branch)
             ends.append(far_bus(model.network, meter.bus, meter.branch))
-        at_ends = sum((lines.start == bus) | (lines.end == bus) for bus in ends)
+        at_ends = sum((lines.from_bus == bus) | (lines.to_bus == bus) for bus in ends)
         nearby += np.flatnonzero(at_ends).tolist()
     return list(dict.fromkeys(nearby))[:_MOST_TRIED]

@@ -209,16 +209,16 @@ class Transfer(Watcher):
         # A synchronous condenser makes no active power, and does not count as one.
         generating = np.isin(np.arange(area.network.bus_count), units.bus[units.power.real != 0])
         self._branches = np.flatnonzero(
-            np.isin(lines.start, area.watched)
-            & np.isin(lines.end, area.watched)
+            np.isin(lines.from_bus, area.watched)
+            & np.isin(lines.to_bus, area.watched)
             & (
-                np.isin(lines.start, area.bus[area.scored])
-                | np.isin(lines.end, area.bus[area.scored])
+                np.isin(lines.from_bus, area.bus[area.scored])
+                | np.isin(lines.to_bus, area.bus[area.scored])
             )
-            & ~(generating[lines.start] & generating[lines.end])
+            & ~(generating[lines.from_bus] & generating[lines.to_bus])
         )
         self._ends = area.watched.searchsorted(
-            [lines.start[self._branches], lines.end[self._branches]]
+            [lines.from_bus[self._branches], lines.to_bus[self._branches]]
         )
         self._windows = [_Differences(each.scans, len(area.watched)) for each in self._changes]
         self._scans, self._clear_at, self._line = 0, NEVER, ""

@@ -81,7 +81,7 @@ def moves(
         groups: dict[object, list[Equipment]] = {}
         for place in movable(network, kind) if rate else ():
             lines = network.branches
-            between = place if kind == "shunt" else (lines.start[place], lines.end[place])
+            between = place if kind == "shunt" else (lines.from_bus[place], lines.to_bus[place])
             groups.setdefault(between, []).append(equipment_at(network, operation, kind, place))
         for group, own in zip(groups.values(), stream.spawn(len(groups)), strict=True):
             yield from _walk(network, group, operation.tap_range, DAY / rate, spans, own)

@@ -22,7 +22,7 @@ _MOST_OVERLOAD = 2.0
 def series_currents(network: Network, voltage: Complexes) -> Floats:
     """(..., branches) magnitudes from (..., buses), per unit."""
     lines = network.branches
-    across = voltage[..., lines.start] / lines.tap - voltage[..., lines.end]
+    across = voltage[..., lines.from_bus] / lines.tap - voltage[..., lines.to_bus]
     return np.asarray(lines.closed * np.abs(across) / np.hypot(lines.resistance, lines.reactance))
 
 
