@@ -31,13 +31,13 @@ def test_two_meters_that_check_only_each_other_are_a_critical_set():
 
 
 def test_each_opening_is_a_real_stealthy_attack_and_the_spur_is_cheapest():
-    openings = Exposure(NETWORK, ACTIVE, "dc").openings(5)
-    assert (openings[0].buses, openings[0].meters) == ([8], ["P 7-8/1", "P 7", "P 8"])
+    cuts = Exposure(NETWORK, ACTIVE, "dc").cheapest_cuts(5)
+    assert (cuts[0].buses, cuts[0].meters) == ([8], ["P 7-8/1", "P 7", "P 8"])
     model = MeasurementModel(NETWORK, ACTIVE, "dc")
-    for opening in openings:
-        shift = 0.01 * np.isin(NETWORK.buses.number[model.nodes], opening.buses)
+    for cut in cuts:
+        shift = 0.01 * np.isin(NETWORK.buses.number[model.nodes], cut.buses)
         change = np.diff(model.values(np.array([0 * shift, shift])), axis=0)[0] / model.sigma
         assert [
             m.id for m, moved in zip(ACTIVE, change, strict=True) if abs(moved) > 1e-9
-        ] == opening.meters
+        ] == cut.meters
         assert np.abs(Projection(model).apply(change)).max() < 1e-4

@@ -24,7 +24,7 @@ _MOST_STUDIED = 150
 
 
 @dataclass(frozen=True)
-class Opening:
+class Cut:
     """Falsifying these meters would shift these buses' angles and leave no residual."""
 
     buses: list[int]
@@ -72,14 +72,14 @@ class Exposure:
                 groups.append([self._meters[member].id for member in np.flatnonzero(group)])
         return [group for group in groups if len(group) > 1]
 
-    def openings(self, most: int) -> list[Opening]:
+    def cheapest_cuts(self, most: int) -> list[Cut]:
         """The cheapest cuts through the grid, where a cut costs each meter that spans it."""
         network, spans = self._network, self._spans()
         cost = np.where(self._real, 1, _UNCUTTABLE)[: self._count]
         lines = np.flatnonzero(network.branches.closed)
         start, end = network.branches.from_bus[lines], network.branches.to_bus[lines]
         least = cost @ spans[:, start].multiply(spans[:, end])
-        graph, found = _cut_graph(spans, cost), dict[tuple[int, ...], Opening]()
+        graph, found = _cut_graph(spans, cost), dict[tuple[int, ...], Cut]()
         for line in np.argsort(least, kind="stable")[:_MOST_STUDIED]:
             flow = csgraph.maximum_flow(graph, int(start[line]), int(end[line]))
             if flow.flow_value >= _UNCUTTABLE:
@@ -90,9 +90,9 @@ class Exposure:
             # The last node is the PMUs' clock, which no attack on readings moves.
             flipped = inside[-1] if spans[:, [-1]].nnz else 2 * inside.sum() > network.bus_count
             buses = network.buses.number[(inside ^ flipped)[:-1]].tolist()
-            found[tuple(cut)] = Opening(buses, [self._meters[meter].id for meter in cut])
+            found[tuple(cut)] = Cut(buses, [self._meters[meter].id for meter in cut])
         ranked = sorted(found.values(), key=lambda each: (len(each.meters), len(each.buses)))
-        return [opening for opening in ranked if opening.meters][:most]
+        return [each for each in ranked if each.meters][:most]
 
     def _spans(self) -> sparse.csr_array:
         """(meters, buses and the clock): whose angles each installed meter depends on."""
@@ -106,8 +106,8 @@ class Exposure:
         shape = (self._count, network.bus_count + 1)
         return sparse.csr_array((np.ones(len(rows), np.int64), (rows, nodes.astype(int))), shape)
 
-    def best_additions(self, most: int, openings: Sequence[Opening]) -> list[Meter]:
-        """Greedily, those that most help the critical and weak meters; then PMUs in the openings."""
+    def best_additions(self, most: int, cuts: Sequence[Cut]) -> list[Meter]:
+        """Greedily, those that most help the critical and weak meters; then PMUs in the cuts."""
         places = {(m.kind, m.bus, m.branch) for m in self._meters[: self._count]}
         free = np.array([(m.kind, m.bus, m.branch) not in places for m in self._meters])
         used, chosen = self._installed.copy(), list[Meter]()
@@ -124,7 +124,7 @@ class Exposure:
                 break
             used[best] = True
             chosen.append(self._meters[best])
-        buses = dict.fromkeys(self._network.bus_position[each.buses[0]] for each in openings)
+        buses = dict.fromkeys(self._network.bus_position[each.buses[0]] for each in cuts)
         phasors = [
             place_meter(self._network, "va", bus) for bus in buses if ("va", bus, -1) not in places
         ]

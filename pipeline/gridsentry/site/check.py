@@ -64,12 +64,12 @@ def exposure(plan: Plan) -> dict[str, Any]:
         return {"unobservable_buses": [], "indistinguishable": [], "stealthy": [], "add": []}
     area = plan.models.area(plan.models.central_lanes[-1])
     study = Exposure(area.network, area.meters, area.name)
-    openings = study.openings(_MOST_ADVISED)
+    cuts = study.cheapest_cuts(_MOST_ADVISED)
     return {
         "unobservable_buses": study.unobservable_buses(),
         "indistinguishable": study.critical_sets(),
-        "stealthy": [asdict(opening) for opening in openings],
-        "add": [meter.id for meter in study.best_additions(_MOST_ADVISED, openings)],
+        "stealthy": [asdict(cut) for cut in cuts],
+        "add": [meter.id for meter in study.best_additions(_MOST_ADVISED, cuts)],
     }
 
 
