@@ -4,7 +4,9 @@ from dataclasses import replace
 import pytest
 
 from gridsentry import InputError, check, init, replay
+from gridsentry.site.fit_file import write_fit
 from gridsentry.site.folder import create_site, open_site
+from tests.support import bundled
 
 HEADER = "id,kind,bus,to_bus,circuit,sigma,unit,device,area\n"
 GOOD = "flow,p,42,49,2,2.5,kW,,\nvolts,V,1,,,,kv,,\n"
@@ -167,3 +169,26 @@ def test_areas_that_pandas_saved_as_floats_still_match(tmp_path):
 def test_the_api_refuses_workers_that_cannot_run(tmp_path, options):
     with pytest.raises(InputError, match="workers is"):
         replay(tmp_path, tmp_path / "any.csv", **options)
+
+
+def test_meters_of_a_branch_that_the_case_cannot_model_are_named_and_not_read(tmp_path):
+    text = create_site("case14", tmp_path / "plain").folder.joinpath("case.m").read_text()
+    (tmp_path / "grid.m").write_text(text + "mpc.gridsentry_unmodelled = [7 8 1];\n")
+    site = create_site(tmp_path / "grid.m", tmp_path / "site")
+    excused = {"P 7-8/1", "Q 7-8/1", "P 7", "Q 7", "P 8", "Q 8"}
+    assert all(name in site.notes[-1] for name in excused)
+    assert set(check(site.folder).query("status == 'unread'").id) == excused
+
+
+def test_equipment_that_is_added_to_the_case_needs_a_new_fit(tmp_path):
+    simulation, plan = bundled()
+    simulation.write(tmp_path)
+    write_fit(tmp_path / "site/fit.npz", plan.site.fit)
+    case = tmp_path / "site/case.m"
+    plain = case.read_text()
+    case.write_text(plain + "mpc.gridsentry_shunt = [9 0 1 0 19];\n")
+    assert open_site(tmp_path / "site").fit
+    for row in ("shunt = [9 0 2 0 19]", "shift = [4 7 1 NaN NaN NaN NaN]"):
+        case.write_text(f"{plain}mpc.gridsentry_{row};\n")
+        with pytest.raises(InputError, match="changed since this fit"):
+            open_site(tmp_path / "site")

@@ -1,5 +1,6 @@
 """Equipment that moves while the grid runs: tap changers, phase shifters and switched shunts."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -31,6 +32,14 @@ class Equipment:
     @property
     def key(self) -> tuple[EquipmentKind, int]:
         return self.kind, self.place
+
+    def covers(self, other: "Equipment") -> bool:
+        """True if it can take every setting that the other can."""
+        if self.continuous:
+            return all(min(self.levels) <= level <= max(self.levels) for level in other.levels)
+        if other.continuous:
+            return not other.levels
+        return all(any(math.isclose(a, b, abs_tol=1e-9) for a in self.levels) for b in other.levels)
 
     @property
     def is_stepped_bank(self) -> bool:

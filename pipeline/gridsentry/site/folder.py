@@ -205,12 +205,22 @@ def open_site(folder: Path, *, with_fit: bool = True) -> Site:
     if not with_fit or not (folder / FIT_FILE).exists():
         return site
     fit = read_fit(folder / FIT_FILE)
-    if fit.basis != site.basis:
+    if fit.basis != site.basis or _lacks_equipment(fit, network):
         raise InputError(
             f"{folder / FIT_FILE}: the case, meters or model have changed since this fit."
             " Run `gridsentry fit` again, or remove the file to run with no fit."
         )
     return replace(site, fit=fit)
+
+
+def _lacks_equipment(fit: Fit, network: Network) -> bool:
+    """True if the case has gained equipment or levels since the fit. Format 1 follows none."""
+    if not (fit.calibration and fit.calibration.heating):
+        return False
+    followed = {each.key: each for each in fit.calibration.equipment}
+    return not all(
+        each.key in followed and followed[each.key].covers(each) for each in network.equipment
+    )
 
 
 def create_site(
