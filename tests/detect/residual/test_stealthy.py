@@ -14,7 +14,7 @@ def stealthy(buses, mw=25, site=None, case="case118", **rest):
 
 @pytest.mark.parametrize(
     ("case", "bus", "mw", "branches"),
-    [("case14", 11, 40, ("6-11/1", "10-11/1")), slow("case118", 21, 25, ("20-21/1", "21-22/1"))],
+    [("case14", 12, 25, ("6-12/1", "12-13/1")), slow("case118", 21, 25, ("20-21/1", "21-22/1"))],
 )
 def test_an_exact_attack_leaves_no_residual_and_transfer_names_its_branch(case, bus, mw, branches):
     simulation = stealthy([bus], mw, case=case)

@@ -188,7 +188,7 @@ def test_taps_and_banks_move_at_their_rates_and_within_their_range():
 def test_transformers_in_parallel_mostly_step_together(monkeypatch):
     case = read_case("case14")
     end = np.where(np.arange(20) == 8, 6, case.network.branches.to_bus)
-    network = replace(case.network, branches=replace(case.network.branches, end=end))
+    network = replace(case.network, branches=replace(case.network.branches, to_bus=end))
     monkeypatch.setattr(player, "read_case", lambda _: replace(case, network=network))
     made = noiseless(duration="2d", operation={"tap_moves": 50, "report_taps": True})
     apart = abs((read(made, "TAP 4-7/1") - 0.978) - (read(made, "TAP 4-7/2") - 0.969)) / 0.0125

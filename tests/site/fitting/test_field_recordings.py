@@ -39,7 +39,8 @@ def operated(field_data, site, name, meters, recording):
     folder = field_data / "recordings" / name
     cli("init", field_data / "cases/RTS_GMLC.m", "--meters", folder / meters, "-o", site)
     fitted = cli("fit", site, folder / "history.csv.gz", "--json")
-    assert "warning" not in fitted.stderr
+    # One of the meter lists leaves out the recording's taps and banks.
+    assert all("Skipped TAP" in line for line in fitted.stderr.splitlines() if "warning" in line)
     assert len(json_lines(fitted)[0]["equipment_moves"]) == 19
     episodes = {}
     for alarm in json_lines(cli("replay", site, folder / recording, "--json")):

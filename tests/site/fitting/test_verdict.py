@@ -195,8 +195,9 @@ def test_a_shunt_counted_in_an_injection_is_named(how):
 )
 def test_an_attack_in_the_history_is_not_learned_as_equipment(meter, size):
     site = fit_history(still().site, changed(still(), [meter], plus=size, rows=ATTACKED))
-    (note,) = site.notes
-    assert f"does not look clean: {meter} " in note
+    # At a bank, one note is for the readings left out, and another for the jump itself.
+    assert 1 <= len(site.notes) <= 1 + (meter == "Q 9")
+    assert all(f"does not look clean: {meter} " in note for note in site.notes)
     assert not any(site.fit.calibration.moves)
     assert learned(site)["shunt 9"][0].levels == (0, 0.19)
 
