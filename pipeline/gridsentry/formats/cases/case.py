@@ -12,8 +12,8 @@ from typing import Any
 from gridsentry.errors import InputError, did_you_mean, printable
 from gridsentry.formats.cases.mat import read_mat
 from gridsentry.formats.cases.matpower import build_network, format_case, parse_case
-from gridsentry.formats.cases.pandapower import read_pandapower
-from gridsentry.formats.cases.raw import read_raw
+from gridsentry.formats.cases.pandapower.reader import read_pandapower
+from gridsentry.formats.cases.raw.reader import read_raw
 from gridsentry.formats.text.decoding import decode, read_bytes, read_text
 from gridsentry.grid.network import Network
 

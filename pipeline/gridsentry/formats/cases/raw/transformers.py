@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 from gridsentry.formats.cases.draft import Branch, CaseError, Draft, from_magnitude, star_of
 from gridsentry.formats.cases.extras import Levels
-from gridsentry.formats.cases.raw_corrections import Correction
-from gridsentry.formats.cases.raw_records import Record, Records
-from gridsentry.formats.cases.raw_taps import correction_table_of, tap_changer_of
+from gridsentry.formats.cases.raw.corrections import Correction
+from gridsentry.formats.cases.raw.records import Record, Records
+from gridsentry.formats.cases.raw.taps import correction_table_of, tap_changer_of
 from gridsentry.grid.equipment import EquipmentKind
 
 # For each status of a three-winding transformer, the windings that are in service.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gridsentry.formats.cases.extras import MOST_STEPS
-from gridsentry.formats.cases.pandapower_tables import Row, curve_of, rows_of
+from gridsentry.formats.cases.pandapower.tables import Row, curve_of, rows_of
 
 # A range that takes away nearly all of a winding is a filler, and not data.
 _LEAST_FACTOR = 0.25

@@ -18,9 +18,9 @@ from gridsentry.formats.cases.draft import (
     Draft,
 )
 from gridsentry.formats.cases.extras import Levels
-from gridsentry.formats.cases.pandapower_tables import Row, open_net, rows_of
-from gridsentry.formats.cases.pandapower_taps import Characteristics
-from gridsentry.formats.cases.pandapower_transformers import Transformer
+from gridsentry.formats.cases.pandapower.tables import Row, open_net, rows_of
+from gridsentry.formats.cases.pandapower.taps import Characteristics
+from gridsentry.formats.cases.pandapower.transformers import Transformer
 
 _LEFT_OUT = ("motor", "asymmetric_load", "asymmetric_sgen", "svc", "ssc")
 # The tables of converters have had several names, and each has "vsc" in it.

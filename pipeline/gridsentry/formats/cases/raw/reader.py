@@ -6,9 +6,9 @@ from gridsentry.errors import InputError
 from gridsentry.formats.cases.banks import block, including, together
 from gridsentry.formats.cases.draft import PQ, Branch, Bus, CaseError, Draft
 from gridsentry.formats.cases.extras import Levels
-from gridsentry.formats.cases.raw_corrections import read_corrections
-from gridsentry.formats.cases.raw_records import Record, Records
-from gridsentry.formats.cases.raw_transformers import Transformer
+from gridsentry.formats.cases.raw.corrections import read_corrections
+from gridsentry.formats.cases.raw.records import Record, Records
+from gridsentry.formats.cases.raw.transformers import Transformer
 
 VERSIONS = range(32, 36)
 

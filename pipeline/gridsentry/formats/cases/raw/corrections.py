@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gridsentry.formats.cases.raw_records import Record
+from gridsentry.formats.cases.raw.records import Record
 from gridsentry.grid.equipment import EquipmentKind
 
 _FULL_LINE = 18

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from gridsentry.formats.cases.draft import Branch, Draft, from_magnitude, star_of
 from gridsentry.formats.cases.extras import Levels
-from gridsentry.formats.cases.pandapower_tables import Row
-from gridsentry.formats.cases.pandapower_taps import Characteristics, TapChanger, tap_changer
+from gridsentry.formats.cases.pandapower.tables import Row
+from gridsentry.formats.cases.pandapower.taps import Characteristics, TapChanger, tap_changer
 from gridsentry.grid.equipment import EquipmentKind
 
 # The tap changers that are not at their saved positions.

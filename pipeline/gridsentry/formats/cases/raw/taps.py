@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from gridsentry.formats.cases.extras import Levels
-from gridsentry.formats.cases.raw_records import Record
+from gridsentry.formats.cases.raw.records import Record
 from gridsentry.grid.equipment import EquipmentKind
 
 # Where COD and RMA stand in each version. RMI, VMA, VMI, NTP and TAB follow RMA.
