@@ -105,8 +105,7 @@ def _weakened(area: AreaModel) -> list[list[str]]:
 def _witness_errors(area: AreaModel) -> list[tuple[int, int, float]]:
     """Each witness, its equipment, and its error in sigmas that moves that state by 1."""
     witnesses = area.witnesses
-    spread = SETTING_SIGMA * np.sqrt(1 + area.projection.leverage[area.setting_rows])
-    per_state = 1 / (spread[witnesses.equipment] * np.abs(witnesses.reach))
+    per_state = 1 / (SETTING_SIGMA * np.abs(witnesses.pulls.diagonal()))
     parts = (witnesses.meter, witnesses.equipment, per_state)
     return list(zip(*(part.tolist() for part in parts), strict=True))
 

@@ -184,11 +184,8 @@ class Drift:
         self._revise(estimates, learning, witnesses, self._envelopes(model), unexplained)
         clock.unjudged = max(clock.unjudged + self._is_mixed - _MOST_UNJUDGED * clock.waited, 0.0)
         clock.scans, clock.settled = clock.scans + clock.waited, clock.settled + clock.waited
-        clock.due, clock.waited = (
-            min(max(clock.settled + 1 - self._mixed_scans, 1), self._usual_scans),
-            0,
-        )
-        clock.revised_at = clock.last_time
+        clock.due = min(max(clock.settled + 1 - self._mixed_scans, 1), self._usual_scans)
+        clock.waited, clock.revised_at = 0, clock.last_time
         if was_stale == self._staleness.is_stale:
             return []
         return [self._staleness.report(clock.last_time)]

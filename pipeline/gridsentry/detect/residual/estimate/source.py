@@ -28,6 +28,7 @@ from gridsentry.state import State
 GROSS = 8.0
 # A bus's injection is unsure in a scan where one of its meters is missing, or this far out.
 _DOUBTFUL = 6.0
+# In sigmas: the most of a baseline's allowance that the CUSUMs take as slack.
 _MOST_SLACK = 0.5
 
 
@@ -125,10 +126,8 @@ class ResidualSource:
 
     def _find_roles(self, topology: Topology) -> _Roles:
         projection = self._projection(topology, ())
-        critical, witnesses = (
-            projection.critical[self.area.places],
-            self.area.witnesses_in(projection),
-        )
+        critical = projection.critical[self.area.places]
+        witnesses = self.area.witnesses_in(projection)
         critical[witnesses.meter] = False
         return _Roles(np.flatnonzero(topology.dead), np.flatnonzero(critical), witnesses)
 
